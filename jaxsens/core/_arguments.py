@@ -1,0 +1,91 @@
+"""Checks on the core's arguments that can be made before their values are known."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsens._errors import InputError, check_choice
+from jaxsens.core._estimands import ESTIMANDS, SCALES
+from jaxsens.core._estimators import ESTIMATORS
+from jaxsens.core._models import resolve_model
+from jaxsens.core._study import Data, Method
+
+
+def as_method(estimand: str, estimator: str, propensity: object, scale: str) -> Method:
+    """Look the options up by name."""
+    check_choice("estimand", estimand, ESTIMANDS)
+    check_choice("estimator", estimator, ESTIMATORS)
+    check_choice("scale", scale, SCALES)
+    if scale != "difference" and not ESTIMANDS[estimand].seen.all():
+        raise InputError(
+            f"scale={scale!r} compares two arms, so it cannot go with estimand={estimand!r}."
+        )
+    return Method(ESTIMANDS[estimand], resolve_model(propensity), ESTIMATORS[estimator], scale)
+
+
+def as_data(x: Any, a: Any, y: Any, weights: Any, outcome_x: Any) -> Data:
+    """Check the shapes, and convert to the wider type of `x` and `y`, at least float32."""
+    x, y = jnp.asarray(x), jnp.asarray(y)
+    dtype = jnp.promote_types(jnp.result_type(x, y, float), jnp.float32)
+    if y.ndim != 1 or len(y) == 0:
+        raise InputError(f"y must have shape (n,) with n ≥ 1, not {y.shape}.")
+    y = y.astype(dtype)
+    return Data(
+        _as_matrix("x", x, y),
+        as_vector("a", a, y),
+        y,
+        jnp.ones_like(y) if weights is None else as_vector("weights", weights, y),
+        None if outcome_x is None else _as_matrix("outcome_x", outcome_x, y),
+    )
+
+
+def as_vector(name: str, values: Any, y: Array) -> Array:
+    """One value a row, in the type of `y`."""
+    array = jnp.asarray(values, y.dtype)
+    if array.shape != y.shape:
+        raise InputError(f"{name} must have shape {y.shape} like y, not {array.shape}.")
+    return array
+
+
+def _as_matrix(name: str, values: Any, y: Array) -> Array:
+    array = jnp.asarray(values, y.dtype)
+    if array.ndim != 2 or len(array) != len(y):
+        raise InputError(f"{name} must have shape ({len(y)}, p), not {array.shape}.")
+    return array
+
+
+def check_lambdas(values: Any, name: str = "lambdas", symbol: str = "Λ") -> None:
+    """Refuse odds ratios that are not finite or are below 1."""
+    for value in np.ravel(values):
+        if not np.isfinite(value):
+            raise InputError(f"{name} must be finite, but one is {value}.")
+        if value < 1:
+            raise InputError(
+                f"{name} must be at least 1, but one is {value:g}. {symbol} is an odds ratio, not "
+                f"its logarithm: for log {symbol} = {value:g}, give {np.exp(abs(value)):.4g}."
+            )
+
+
+def as_lambdas(values: Any, y: Array) -> Array:
+    """A vector of Λ. Values are checked unless they are traced."""
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        check_lambdas(values)
+    array = jnp.atleast_1d(jnp.asarray(values, y.dtype))
+    if array.ndim != 1 or len(array) == 0:
+        raise InputError(f"lambdas must be a number or a vector, not shape {array.shape}.")
+    return array
+
+
+def as_count(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+    """A whole number in a range."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = least - 1
+    if isinstance(value, bool) or not least <= count <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return count
