@@ -1,0 +1,97 @@
+"""Text cells to numbers, missing values and levels."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+
+from jaxsens._errors import InputError, listing
+from jaxsens._tables.columns import Column
+from jaxsens._tables.files.options import ReadOptions
+
+# These mean missing among numbers. Among words they could be a level, so there they are kept.
+_MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".")
+_SAMPLE_ROWS = 2000
+
+
+def _number(mark: str) -> str:
+    return rf"[+-]?(?:(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
+
+
+def _thousands(mark: str) -> str:
+    return rf"[+-]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}"
+
+
+class CellReader:
+    """Converts the columns of one file, on request. Doubts go into `notes`."""
+
+    def __init__(
+        self, frame: pd.DataFrame, options: ReadOptions, delimiter: str | None, notes: list[str]
+    ) -> None:
+        self.frame, self.options, self.delimiter, self.notes = frame, options, delimiter, notes
+
+    def labels(self, column: Column) -> Column:
+        """Trim the cells, and make the empty ones null."""
+        cells = column.str.strip()
+        return cells.mask(cells.isin(["", *self.options.na]))
+
+    def values(self, column: Column) -> Column:
+        """Numbers or booleans if all the cells are, and otherwise text."""
+        cells = self.labels(column)
+        folded = cells.str.lower().str.replace("\u2212", "-")
+        marked = folded.isin(_MISSING)
+        folded = folded.mask(marked)
+        present = folded.dropna()
+        if len(present) and present.isin(["true", "false"]).all():
+            return folded.map({"true": 1.0, "false": 0.0}).astype(float)
+        for mark in self.options.decimal or ".,":
+            if present.str.fullmatch(_number(mark)).all():
+                self._check_mark(present, mark)
+                return folded.str.replace(",", ".").astype(float)
+        mark = self.options.decimal or ("," if self._marks_in_file == {","} else ".")
+        numeric = present.str.fullmatch(_number(mark))
+        if 2 * numeric.sum() > len(present):
+            # Left as text for the table's own check, which will quote the stray cell.
+            cells = cells.mask(marked)
+            cells[numeric.index[numeric]] = present[numeric].str.replace(",", ".")
+            return cells
+        self._note_kept_markers(cells)
+        return cells
+
+    def _note_kept_markers(self, cells: Column) -> None:
+        """Say so if a text column has cells such as NA."""
+        counts = cells[cells.str.lower().isin(_MISSING)].value_counts()
+        if len(counts):
+            found = listing(f"{cell!r} in {count:,} rows" for cell, count in counts.items())
+            self.notes.append(
+                f"The text column {cells.name!r} has {found}, kept as a level. If that means "
+                f"missing, add --na {counts.index[0]}."
+            )
+
+    def _check_mark(self, present: Column, mark: str) -> None:
+        """Refuse 1,234 or 1.234 where it could be a decimal or have a thousands separator."""
+        marked = present[present.str.contains(mark, regex=False)]
+        if self.options.decimal or not len(marked):
+            return
+        if not marked.str.fullmatch(_thousands(mark)).all() or self._marks_in_file == {mark}:
+            return
+        if mark == "." and self.delimiter != ";" and "," not in self._marks_in_file:
+            return
+        raise InputError(
+            f"Column {present.name!r} has {marked.iloc[0]!r} in data row {marked.index[0] + 1:,}, "
+            f"where {mark!r} could mark decimals or thousands. Give --decimal '{mark}' if it marks "
+            "decimals; otherwise save the file without thousands separators."
+        )
+
+    @functools.cached_property
+    def _marks_in_file(self) -> set[str]:
+        """The marks that some cell shows beyond doubt to be decimal."""
+        cells = pd.Series(np.ravel(self.frame.iloc[:_SAMPLE_ROWS, :200]), dtype=str).str.strip()
+        return {
+            mark
+            for mark in ".,"
+            if (
+                cells.str.fullmatch(rf"[+-]?[0-9]+[{mark}][0-9]+")
+                & ~cells.str.fullmatch(_thousands(mark))
+            ).any()
+        }

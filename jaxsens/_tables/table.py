@@ -1,0 +1,110 @@
+"""One view of pandas, Polars and Arrow tables and of dicts of arrays."""
+
+import collections
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsens._errors import InputError, suggestion
+
+MAX_ROWS = 100_000_000
+
+
+class Table:
+    """Columns by name, rows by position. A column is converted only when it is asked for."""
+
+    def __init__(self, data: Any) -> None:
+        library = type(data).__module__.partition(".")[0]
+        if library == "polars" and hasattr(data, "collect"):
+            data = data.collect()
+        self._data, self._library = data, library
+        labels: list[Hashable]
+        if isinstance(data, pd.DataFrame):
+            labels, self.index = list(data.columns), data.index.copy()
+        elif isinstance(data, Mapping):
+            labels, self.index = list(data), pd.RangeIndex(_common_length(data))
+        elif library in ("polars", "pyarrow") and hasattr(data, "schema"):
+            labels = list(data.columns if library == "polars" else data.schema.names)
+            self.index = pd.RangeIndex(len(data))
+        else:
+            raise InputError(
+                "data must be a pandas, Polars or Arrow table, or a dict of arrays, not "
+                f"{type(data).__name__}. Read a file first, or use `jaxsens analyze FILE`."
+            )
+        self._labels = labels
+        self.names = [str(label) for label in labels]
+        self._counts = collections.Counter(self.names)
+        if not len(self.index):
+            raise InputError("The table has no rows.")
+        if len(self.index) > MAX_ROWS:
+            raise InputError(f"The table has {len(self.index):,} rows. The limit is {MAX_ROWS:,}.")
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._counts
+
+    def find(self, name: object, role: str) -> str:
+        """Check that exactly one column has this name."""
+        if not isinstance(name, Hashable):
+            raise InputError(f"{role} must be a column name, not {type(name).__name__}.")
+        text = str(name)
+        if text not in self:
+            raise InputError(
+                f"{role}: the table has no column {text!r}. {suggestion(text, self.names)}"
+            )
+        if self._counts[text] > 1:
+            raise InputError(
+                f"{role}: the table has {self._counts[text]} columns named {text!r}. "
+                "Rename or drop all but one."
+            )
+        return text
+
+    def column(self, name: str) -> "pd.Series[Any]":
+        """A column in the dtype it came in, indexed by position."""
+        position = self.names.index(name)
+        values: Any
+        if isinstance(self._data, pd.DataFrame):
+            values = self._data.iloc[:, position]
+        elif isinstance(self._data, Mapping):
+            values = self._data[self._labels[position]]
+        elif self._library == "pyarrow":
+            values = self._data.column(position).to_pandas(integer_object_nulls=True)
+        else:
+            values = _from_polars(self._data[name])
+        if isinstance(values, np.ndarray) and not values.dtype.isnative:
+            values = values.astype(values.dtype.newbyteorder())
+        if hasattr(values, "devices"):  # a JAX array
+            values = np.asarray(values)
+        series: pd.Series[Any] = pd.Series(values, copy=False).reset_index(drop=True)
+        return series.rename(name)
+
+    def labels(self, name: str) -> "pd.Series[Any]":
+        """A column whose values only tell groups apart."""
+        return self.column(name)
+
+
+def _from_polars(series: Any) -> Any:
+    kind = series.dtype
+    if kind.is_float() or (kind.is_integer() and not series.null_count()):
+        return series.to_numpy()
+    if hasattr(kind, "categories") and type(kind).__name__ == "Enum":
+        return pd.Categorical(series.to_list(), categories=kind.categories.to_list())
+    values = pd.Series(series.to_list(), dtype=object)
+    return values.astype("category") if type(kind).__name__ == "Categorical" else values
+
+
+def _common_length(columns: Mapping[Any, Any]) -> int:
+    lengths = {}
+    for name, values in columns.items():
+        shape = np.shape(values)
+        if len(shape) != 1:
+            raise InputError(f"Column {name!r} has shape {shape}. Give one value for each row.")
+        lengths[name] = shape[0]
+    if len(set(lengths.values())) > 1:
+        short, long = min(lengths, key=lengths.__getitem__), max(lengths, key=lengths.__getitem__)
+        raise InputError(
+            f"The columns differ in length: {short!r} has {lengths[short]:,} values and {long!r} "
+            f"has {lengths[long]:,}."
+        )
+    return next(iter(lengths.values()), 0)
