@@ -1,0 +1,5 @@
+"""`python -m jaxsens`."""
+
+from jaxsens._cli.main import main
+
+main()

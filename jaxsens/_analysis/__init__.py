@@ -1,0 +1,1 @@
+"""The table-level functions and their results. This layer joins the ones below it."""

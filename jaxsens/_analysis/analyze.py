@@ -1,0 +1,110 @@
+"""The main entry point."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import ArrayLike
+
+from jaxsens._analysis import cautions, options
+from jaxsens._analysis.diagnostics import diagnose
+from jaxsens._analysis.job import DEFAULT_RESAMPLES, make_job
+from jaxsens._analysis.lipschitz import Lipschitz
+from jaxsens._analysis.result import Draws, Result
+from jaxsens._analysis.tipping import Evidence
+from jaxsens._errors import InputError
+from jaxsens.core import PropensityModel
+
+
+def analyze(
+    data: Any,
+    *,
+    outcome: Hashable = None,
+    treatment: Hashable = None,
+    treated: Any = None,
+    covariates: str | Sequence[Hashable] | None = None,
+    estimand: str | None = None,
+    estimator: str = "sipw",
+    lambdas: ArrayLike = (1, 1.5, 2),
+    alpha: float = 0.05,
+    n_boot: int = DEFAULT_RESAMPLES,
+    seed: int = 0,
+    resamples: ArrayLike | None = None,
+    missing: str = "raise",
+    weights: Hashable = None,
+    cluster: Hashable = None,
+    strata: Hashable = None,
+    outcome_covariates: str | Sequence[Hashable] | None = None,
+    scale: str = "difference",
+    propensity: str | PropensityModel = "logit",
+    scores: Hashable = None,
+    lipschitz: Lipschitz | None = None,
+    mesh: Mesh | None = None,
+    memory_budget: int | str | None = None,
+    progress: bool | None = None,
+    **unknown: Any,
+) -> Result:
+    """Bound a weighted estimate under hidden confounding, and bootstrap the bounds.
+
+    It computes in float64 and leaves the caller's JAX settings and table as they were.
+
+    Args:
+        data: A pandas, Polars or Arrow table, or a dict of arrays. Rows go by position.
+        outcome: A column, or else an expression such as `"log2(mercury)"`. Required.
+        treatment: A column with two levels. Without one this is a missing-data problem, in which
+            a null outcome marks a non-respondent.
+        treated: The treated level. Required unless the column is 0/1 or boolean.
+        covariates: A formula such as `"C(race) + age + I(age**2)"`, or a list of column names.
+            Formulas and expressions run as Python code, so do not take them from strangers.
+        estimand: "ate" (the default), "att" or "atc"; without a treatment, "mean" (the default)
+            or "nonrespondent_mean".
+        estimator: "sipw", "saipw", "ipw", "aipw" or "quantile_balancing".
+        lambdas: Strengths of hidden confounding: odds ratios Λ ≥ 1, not their logarithms.
+        alpha: One minus the confidence level.
+        n_boot: The number of resamples. With 0 there are bounds but no interval.
+        seed: The same seed and rows give the same resamples.
+        resamples: Your own `(n_boot, len(data))` multipliers, such as replicate counts.
+        missing: "raise", or "drop" the rows with a null in a used column.
+        weights: A column of survey weights.
+        cluster: A column whose groups are resampled whole.
+        strata: A column whose groups are resampled separately.
+        outcome_covariates: Covariates of the outcome or quantile regression, if not `covariates`.
+        scale: "difference", "risk_ratio" or "odds_ratio".
+        propensity: "logit", "probit", "cloglog" or a `core.PropensityModel`.
+        scores: A column of your own propensities. They are held fixed, so the interval ignores
+            their estimation.
+        lipschitz: Restrict the confounding to be smooth; see `Lipschitz`.
+        mesh: A `jax.sharding.Mesh` over whose devices the resamples are spread.
+        memory_budget: The most working memory to use, in bytes or as a text such as "2GB".
+        progress: Show a progress bar. The default shows one on long runs, if someone is watching.
+
+    Raises:
+        InputError: The data or options cannot be analysed. The message says why.
+
+    Warns:
+        AnalysisWarning: Of poor overlap, failed resamples, few clusters and the like.
+    """
+    given = {name: value for name, value in locals().items() if name not in ("data", "unknown")}
+    options.refuse_unknown(unknown, given)
+    asked = given["lambdas"] = options.as_odds_ratios(lambdas)
+    if not isinstance(lipschitz, Lipschitz | None):
+        raise InputError(f"lipschitz must be a jaxsens.Lipschitz(constant), not {lipschitz!r}.")
+    job = make_job(data, given, {"lipschitz": list(lipschitz.columns or ()) if lipschitz else []})
+    if job.plan.n_boot * len(asked) > options.MAX_DRAWS:
+        raise InputError(f"n_boot times the number of lambdas is limited to {options.MAX_DRAWS:,}.")
+
+    # The summary and the tipping point start from Λ = 1.
+    computed = asked if 1 in asked else np.append(asked, 1.0)
+    engine = job.engine()
+    question = engine.bounds(computed)
+    job.check(question.answer.status)
+    draws = engine.resample(question)
+    diagnostics = diagnose(job, engine.full, draws.status)
+    cautions.emit(diagnostics.warnings)
+    return Result(
+        draws=Draws(draws.lower[:, : len(asked)], draws.upper[:, : len(asked)], draws.status),
+        diagnostics=diagnostics,
+        _job=job,
+        _evidence=Evidence(computed, question.answer, draws),
+    )

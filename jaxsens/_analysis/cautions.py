@@ -1,0 +1,135 @@
+"""When a result needs a warning, and what it says."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxsens._analysis.job import Job
+from jaxsens._errors import AnalysisWarning, listing
+from jaxsens._tables.columns import level_name
+from jaxsens.core._interval import MAX_FAILED_SHARE
+
+_TINY_CHANCE = 0.01
+_SMALL_CHANCE, _LARGE_SHARE = 0.05, 0.02
+_FEW_CLUSTERS = 30
+
+
+def collect(
+    job: Job, log_odds: np.ndarray, arms: pd.DataFrame, failures: Mapping[str, int]
+) -> tuple[str, ...]:
+    """All the warnings about one analysis."""
+    return (
+        *_failures(job, failures),
+        *_one_sided_levels(job, arms),
+        *_overlap(job, log_odds, arms),
+        *_resampling(job),
+        *_unused(job),
+    )
+
+
+def emit(messages: Iterable[str]) -> None:
+    """Warn, pointing at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxsens."):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, AnalysisWarning, stacklevel=level)
+
+
+def _failures(job: Job, failures: Mapping[str, int]) -> Iterator[str]:
+    failed, total = sum(failures.values()), job.plan.n_boot
+    if not failed:
+        return
+    causes = "; ".join(f"in {count:,}, {cause}" for cause, count in failures.items())
+    if failed > MAX_FAILED_SHARE * total:
+        consequence = (
+            f"That is more than {MAX_FAILED_SHARE:.0%}, so there is no confidence interval. A "
+            "simpler model or more rows in the smaller arm would help."
+        )
+    else:
+        consequence = "They are NaN in the draws, and the interval uses the others."
+    yield f"{failed:,} of {total:,} resamples failed ({causes}). {consequence}"
+
+
+def _standing_in(job: Job, arms: pd.DataFrame) -> Iterator[tuple[int, str, str]]:
+    """Each arm that has to stand for the other, with both names."""
+    names = arms.index[::-1]
+    for arm in (1, 0):
+        if job.method.estimand.other[arm]:
+            yield arm, names[arm], names[1 - arm]
+
+
+def _one_sided_levels(job: Job, arms: pd.DataFrame) -> Iterator[str]:
+    sample = job.sample
+    live = sample.weights > 0
+    factors: dict[str, pd.Categorical] = {}
+    for design in filter(None, (sample.covariates, sample.outcome_covariates)):
+        factors |= design.factors
+        head = design.matrix[:200]
+        for j, name in enumerate(design.names):  # A two-valued number is a factor too.
+            if design.sources[j] == (name,) and len(np.unique(head[:, j])) <= 2:
+                factor = pd.Categorical(design.matrix[:, j])
+                if len(factor.categories) == 2:
+                    factors[name] = factor
+    for arm, name, other in _standing_in(job, arms):
+        found = []
+        for label, factor in factors.items():
+            here, there = (
+                np.bincount(factor.codes[live & rows], minlength=len(factor.categories))
+                for rows in (sample.a == arm, sample.a != arm)
+            )
+            for i in np.flatnonzero((here == 0) & (there > 0)):
+                found.append(f"{label} = {level_name(factor.categories[i])} ({there[i]:,} rows)")
+        if found:
+            yield (
+                f"Seen in one arm only: {listing(found)}. These rows are all in the {other} arm "
+                f"and have no counterpart in the {name} arm, so the weights cannot represent "
+                "them. Merge such levels, or leave their rows out."
+            )
+
+
+def _overlap(job: Job, log_odds: np.ndarray, arms: pd.DataFrame) -> Iterator[str]:
+    sample = job.sample
+    live = sample.weights > 0
+    for arm, name, _ in _standing_in(job, arms):
+        chance = float(np.exp(-np.logaddexp(0, ((1 - 2 * arm) * log_odds[live]).max())))
+        own = job.method.estimand.own[arm]
+        target = live.sum() if own else (live & (sample.a != arm)).sum()
+        # One row with that chance would carry about 1 / (chance * target) of the arm's weight.
+        if chance < _TINY_CHANCE or (chance < _SMALL_CHANCE and chance * target < 1 / _LARGE_SHARE):
+            size, rows = arms.loc[name, "effective_size"], arms.loc[name, "rows"]
+            extreme = f"as low as {chance:.2g}" if arm else f"within {chance:.2g} of 1"
+            yield (
+                f"Poor overlap: some propensities are {extreme}, and the {rows:,} rows of the "
+                f"{name} arm have an effective sample size of {size:,.0f}. Nothing was clipped. "
+                "The interval may cover the truth less often than stated, the more so at large Λ. "
+                "Consider a population where both arms occur."
+            )
+
+
+def _resampling(job: Job) -> Iterator[str]:
+    survey, n_boot = job.sample.survey, job.plan.n_boot
+    if n_boot and survey and job.settings["cluster"] is not None:
+        spare = survey.n_units - (0 if job.settings["strata"] is None else survey.n_strata)
+        if spare < _FEW_CLUSTERS:
+            strata = "" if job.settings["strata"] is None else f" in {survey.n_strata:,} strata"
+            yield (
+                f"There are only {survey.n_units:,} clusters{strata}. With fewer than "
+                f"{_FEW_CLUSTERS} degrees of freedom, a bootstrap interval tends to be too narrow."
+            )
+    if job.plan.given is None and 0 < n_boot * job.alpha / 2 < 1:
+        yield (
+            f"{n_boot:,} resamples are too few for a {100 * (1 - job.alpha):g}% interval, which "
+            f"will be too narrow. Use at least {np.ceil(20 / job.alpha):,.0f}."
+        )
+
+
+def _unused(job: Job) -> Iterator[str]:
+    if job.sample.outcome_covariates is not None and not job.method.estimator.models_outcome:
+        yield (
+            f"outcome_covariates does not enter estimator={job.settings['estimator']!r}, which has "
+            "no outcome model. Use 'saipw', 'aipw' or 'quantile_balancing'."
+        )

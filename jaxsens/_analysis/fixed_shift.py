@@ -1,0 +1,133 @@
+"""The estimate under one stated pattern of hidden confounding."""
+
+import dataclasses
+import inspect
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsens._analysis import cautions, options
+from jaxsens._analysis.analyze import analyze
+from jaxsens._analysis.diagnostics import Diagnostics, diagnose
+from jaxsens._analysis.job import Job, make_job
+from jaxsens._errors import InputError
+from jaxsens._execution import programs
+from jaxsens._execution.engine import Engine
+
+_NOT_SHARED = "lambdas", "lipschitz"
+_MAX_SHIFT = 100
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class ShiftResult:
+    """The result of `fixed_shift`.
+
+    Attributes:
+        estimate: The point estimate.
+        standard_error: The sandwich standard error, on the scale of the estimate.
+        ci_lower: The lower percentile limit; NaN with `n_boot=0`.
+        ci_upper: The upper one.
+        draws: The estimate in each resample, read-only; NaN where one failed.
+        diagnostics: As for `analyze`.
+    """
+
+    estimate: float
+    standard_error: float
+    ci_lower: float
+    ci_upper: float
+    draws: np.ndarray = dataclasses.field(repr=False)
+    diagnostics: Diagnostics = dataclasses.field(repr=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row: `estimate`, `standard_error`, `ci_lower` and `ci_upper`."""
+        names = "estimate", "standard_error", "ci_lower", "ci_upper"
+        return pd.DataFrame({name: [getattr(self, name)] for name in names})
+
+
+def fixed_shift(data: Any, *, shift: str | ArrayLike, **settings: Any) -> ShiftResult:
+    """Estimate as if each row's true log odds of treatment were the fitted ones less `shift`.
+
+    Args:
+        data: The table, as for `analyze`.
+        shift: The shift h: a column, an expression such as `"0.5 * (mercury > 1)"`, a number, or
+            an array in the row order of `data`. It is not read for non-respondents.
+        **settings: Any option of `analyze` but `lambdas` and `lipschitz`.
+    """
+    defaults = {
+        name: parameter.default
+        for name, parameter in inspect.signature(analyze).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY and name not in _NOT_SHARED
+    }
+    for name in _NOT_SHARED:
+        if name in settings:
+            raise InputError(f"{name}= cannot go with shift=, which fixes the confounding.")
+    options.refuse_unknown({k: v for k, v in settings.items() if k not in defaults}, defaults)
+    named = isinstance(shift, str)
+    given = defaults | settings | {"shift": shift if named else "given"}
+    job = make_job(data, given, {"shift": [shift] if named else []})
+    h = _checked(job.sample.extras[shift] if isinstance(shift, str) else _array(shift, job), job)
+
+    engine = job.engine()
+    question = engine.shifted(h)
+    job.check(question.answer.status)
+    draws = engine.resample(question)
+    diagnostics = diagnose(job, engine.full, draws.status)
+    cautions.emit(diagnostics.warnings)
+    ci_lower, ci_upper = job.interval(draws)
+    draws.lower.setflags(write=False)
+    return ShiftResult(
+        estimate=float(question.answer.lower[0]),
+        standard_error=_sandwich(job, engine, h),
+        ci_lower=float(ci_lower[0]),
+        ci_upper=float(ci_upper[0]),
+        draws=draws.lower[:, 0],
+        diagnostics=diagnostics,
+    )
+
+
+def _array(shift: Any, job: Job) -> np.ndarray:
+    n = len(job.sample.index)
+    try:
+        values = np.asarray(np.full(n, shift) if isinstance(shift, numbers.Real) else shift, float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (n,):
+        raise InputError(f"shift must be a column, an expression, a number or {n:,} numbers.")
+    return values[job.sample.rows]
+
+
+def _checked(h: np.ndarray, job: Job) -> np.ndarray:
+    h = np.where(job.method.estimand.other[job.sample.a.astype(int)], h, 0)
+    bad = ~(np.abs(h) <= _MAX_SHIFT)
+    if bad.any():
+        raise InputError(
+            f"shift must be a change in log odds within ±{_MAX_SHIFT}, but data row "
+            f"{job.sample.rows[bad.argmax()] + 1:,} has {h[bad][0]:g}."
+        )
+    return h
+
+
+def _sandwich(job: Job, engine: Engine, h: np.ndarray) -> float:
+    """The root of J⁻¹ Σ J⁻ᵀ for the estimate.
+
+    Differentiating the stacked estimating equations by a row's weight gives -J⁻¹ ψ for that row,
+    so the sandwich is the sum of squares of those derivatives, totalled by sampling unit.
+    """
+    try:
+        gradient = engine.run(programs.shift_influence, engine.data, engine.method, h)
+    except (NotImplementedError, ValueError) as error:
+        cautions.emit([f"No standard error: the propensity fit has no derivative. {error}"])
+        return np.nan
+    influence, units = np.asarray(gradient) * job.sample.weights, job.plan.units
+    if units is not None:
+        influence = np.bincount(units.of_row, influence).astype(np.float64)
+        if job.settings["strata"] is not None:
+            stratum = (
+                np.searchsorted(np.unique(units.first), np.arange(len(influence)), "right") - 1
+            )
+            influence -= (np.bincount(stratum, influence) / np.bincount(stratum))[stratum]
+            influence *= np.sqrt(units.factor)
+    return float(np.sqrt(influence @ influence))

@@ -1,0 +1,98 @@
+"""The Lipschitz sensitivity model, as an option."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsens._errors import InputError, require
+from jaxsens._tables.sample import Sample
+from jaxsens.core._estimands import Estimand
+
+MAX_ARM_ROWS = 5000
+_TRIANGLE_PIVOTS = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Lipschitz:
+    """Let the shift in log odds differ between two rows by at most `constant` × their distance.
+
+    Attributes:
+        constant: The Lipschitz constant, ≥ 0. The larger it is, the nearer the plain bounds.
+        columns: Columns or expressions to measure distance on. The default is the columns of the
+            covariates' design matrix, and the outcome.
+        metric: Your own distance: `metric(u, v)` takes `(m, k)` and `(n, k)` arrays of those
+            columns, unscaled, and returns the `(m, n)` distances. It must obey the triangle
+            inequality. The default is Euclidean, each column over its standard deviation.
+    """
+
+    constant: float
+    columns: Sequence[str] | None = None
+    metric: Callable[[np.ndarray, np.ndarray], Any] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.constant, numbers.Real) or not 0 <= self.constant < np.inf:
+            raise InputError(
+                f"The Lipschitz constant must be a finite number ≥ 0, not {self.constant!r}."
+            )
+        if self.columns is not None:
+            columns = (self.columns,) if isinstance(self.columns, str) else tuple(self.columns)
+            if not columns:
+                raise InputError("Lipschitz columns is empty. Name some, or leave it out.")
+            object.__setattr__(self, "columns", columns)
+        if self.metric is not None and not callable(self.metric):
+            raise InputError("The Lipschitz metric must be a function of two arrays of rows.")
+
+
+def reach_function(
+    model: Lipschitz, sample: Sample, estimand: Estimand
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from rows to the constant times their distances."""
+    require("highspy", "lipschitz", "The Lipschitz model")
+    largest = max(int((sample.a == arm).sum()) for arm in (0, 1) if estimand.other[arm])
+    if largest > MAX_ARM_ROWS:
+        raise InputError(
+            f"The Lipschitz model is limited to {MAX_ARM_ROWS:,} rows in an arm, and one has "
+            f"{largest:,}. Leave lipschitz= out: the plain bounds contain the Lipschitz bounds."
+        )
+    if model.columns is None:
+        points = np.column_stack([sample.covariates.matrix, sample.y])
+    else:
+        points = np.column_stack([sample.extras[str(column)] for column in model.columns])
+
+    def reach(rows: np.ndarray) -> np.ndarray:
+        if model.metric is not None:
+            return model.constant * _checked(model.metric(points[rows], points[rows]), len(rows))
+        from scipy.spatial.distance import cdist  # noqa: PLC0415 - slow to import
+
+        varies = np.nanmax(points, axis=0) > np.nanmin(points, axis=0)
+        scaled = points[rows][:, varies] / np.nanstd(points[:, varies], axis=0, ddof=1)
+        return np.asarray(model.constant * cdist(scaled, scaled))
+
+    return reach
+
+
+def _checked(result: Any, n: int) -> np.ndarray:
+    """The solver leaves out constraints that the triangle inequality implies, so test it."""
+    distances = np.asarray(result, np.float64)
+    if distances.shape != (n, n):
+        raise InputError(
+            f"The Lipschitz metric must return a distance for each pair of rows, shape {(n, n)}, "
+            f"not {distances.shape}. scipy.spatial.distance.cdist is an example."
+        )
+    if not (np.isfinite(distances).all() and (distances >= 0).all()):
+        raise InputError("The Lipschitz metric returned a negative or non-finite distance.")
+    slack = 1e-7 * distances.max()
+    if np.diag(distances).max() > slack or np.abs(distances - distances.T).max() > slack:
+        raise InputError("The Lipschitz metric must be symmetric, and zero from a row to itself.")
+    for via in distances[:: 1 if n <= 500 else n // _TRIANGLE_PIVOTS]:
+        if (distances > via[:, None] + via + slack).any():
+            raise InputError(
+                "The Lipschitz metric breaks the triangle inequality. A squared distance does so: "
+                "take its root."
+            )
+    return distances

@@ -1,0 +1,154 @@
+"""The commands and their flags. Nothing heavy is imported here, so `--help` is quick."""
+
+import enum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxsens
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Format(enum.StrEnum):
+    """What is printed."""
+
+    text = "text"
+    csv = "csv"
+    json = "json"
+
+
+def _panel(title: str) -> Any:
+    def option(metavar: str, description: str, *names: str) -> Any:
+        return typer.Option(
+            *names, metavar=metavar or None, help=description, rich_help_panel=title
+        )
+
+    return option
+
+
+_study, _method, _design = _panel("Study"), _panel("Method"), _panel("Resampling")
+_file, _output, _run = _panel("Reading the file"), _panel("Output"), _panel("Running")
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxsens {jaxsens.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """How much hidden confounding would overturn an observational study's result?"""
+
+
+@app.command()
+def demo() -> None:
+    """Analyse quitting smoking and weight gain, in the NHEFS data that come with the package."""
+    from jaxsens._cli import run  # noqa: PLC0415
+
+    run.demo()
+
+
+@app.command(
+    no_args_is_help=True,
+    epilog="Example: jaxsens analyze study.csv --treatment quit --treated yes --outcome gain "
+    '--covariates "age + I(age**2) + C(education)" --lambdas 1,1.5,2',
+)
+def analyze(
+    file: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE",
+            help="CSV or TSV (also compressed), Parquet, Feather, Excel, Stata, SPSS, SAS or R "
+            "data. A dash reads standard input.",
+        ),
+    ],
+    *,
+    outcome: Annotated[str, _study("EXPR", "A column, or an expression such as 'log2(mercury)'.")],
+    treatment: Annotated[
+        str | None,
+        _study("COL", "A column with two levels. Without it, a missing outcome is a non-response."),
+    ] = None,
+    treated: Annotated[
+        str | None, _study("LEVEL", "The treated level, unless the column is 0/1 or true/false.")
+    ] = None,
+    covariates: Annotated[
+        str | None,
+        _study("FORMULA", "Such as 'age + C(race)'. Put a name with spaces between backticks."),
+    ] = None,
+    outcome_covariates: Annotated[
+        str | None, _study("FORMULA", "For the outcome model, if not the same.")
+    ] = None,
+    missing: Annotated[
+        str, _study("HOW", "raise, or drop the rows with missing values.")
+    ] = "raise",
+    weights: Annotated[str | None, _study("COL", "Survey weights.")] = None,
+    lambdas: Annotated[
+        str, _method("LIST", "Strengths of hidden confounding: odds ratios ≥ 1, not logarithms.")
+    ] = "1,1.5,2",
+    estimand: Annotated[
+        str | None,
+        _method(
+            "NAME", "ate (default), att, atc. No treatment: mean (default), nonrespondent_mean."
+        ),
+    ] = None,
+    estimator: Annotated[
+        str, _method("NAME", "sipw, saipw, ipw, aipw or quantile_balancing.")
+    ] = "sipw",
+    scale: Annotated[str, _method("NAME", "difference, risk_ratio or odds_ratio.")] = "difference",
+    propensity: Annotated[str, _method("LINK", "logit, probit or cloglog.")] = "logit",
+    scores: Annotated[str | None, _method("COL", "Your own propensities, held fixed.")] = None,
+    lipschitz: Annotated[
+        float | None, _method("CONSTANT", "Restrict the confounding to be smooth.")
+    ] = None,
+    lipschitz_column: Annotated[
+        list[str] | None, _method("EXPR", "A column to measure its distance on. Repeatable.")
+    ] = None,
+    null: Annotated[
+        float | None, _method("VALUE", "The value for the tipping point, if not no effect.")
+    ] = None,
+    alpha: Annotated[float, _design("A", "One minus the confidence level.")] = 0.05,
+    n_boot: Annotated[int, _design("N", "Bootstrap resamples; 0 for bounds only.")] = 1000,
+    seed: Annotated[int, _design("S", "The random seed.")] = 0,
+    cluster: Annotated[str | None, _design("COL", "Resample these groups whole.")] = None,
+    strata: Annotated[str | None, _design("COL", "Resample within these groups.")] = None,
+    resamples: Annotated[
+        Path | None,
+        _design("FILE", "Your own multipliers, a row a resample: .npy, or CSV with no header."),
+    ] = None,
+    delimiter: Annotated[str | None, _file("CHAR", "One character or 'tab', if misread.")] = None,
+    decimal: Annotated[str | None, _file("CHAR", "'.' or ',', where that is ambiguous.")] = None,
+    encoding: Annotated[str | None, _file("NAME", "Such as cp1252, if misread.")] = None,
+    sheet: Annotated[str | None, _file("NAME", "The sheet or R object, of several.")] = None,
+    na: Annotated[list[str] | None, _file("CELL", "A cell that means missing. Repeatable.")] = None,
+    format: Annotated[
+        Format, _output("KIND", "text (a summary in words), csv (the bounds) or json.")
+    ] = Format.text,
+    output: Annotated[Path | None, _output("FILE", "Write there, not to standard output.")] = None,
+    plot: Annotated[Path | None, _output("FILE", "Save the plot as .png, .pdf or .svg.")] = None,
+    report: Annotated[Path | None, _output("FILE", "Save a self-contained HTML report.")] = None,
+    progress: Annotated[
+        bool | None, _run("", "A bar on standard error. Default: on long runs in a terminal.")
+    ] = None,
+    memory_budget: Annotated[str | None, _run("SIZE", "Working memory, such as 2GB.")] = None,
+    mesh: Annotated[bool, _run("", "Spread the resamples over all devices.", "--mesh")] = False,
+) -> None:
+    """Bound an estimate under hidden confounding, with bootstrap confidence intervals.
+
+    Exits with 0 on success, 2 for bad input and 130 on Ctrl-C. Warnings go to standard error.
+    """
+    flags = dict(locals())
+    from jaxsens._cli import run  # noqa: PLC0415
+
+    run.analyze(**flags)

@@ -1,0 +1,198 @@
+"""The plots. Matplotlib is imported when one is drawn."""
+
+import io
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsens._errors import require
+from jaxsens._presentation import text
+from jaxsens._presentation.findings import Findings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BLUE, _LIGHT, _ORANGE, _GREY = "#1f5fa8", "#c3d9f0", "#c8550a", "#555555"
+_SIZE = 7.0, 4.4
+_MOST_BENCHMARKS = 5
+_MOST_BALANCED = 30
+
+
+def check_available() -> None:
+    """Name the extra if Matplotlib is not installed."""
+    require("matplotlib", "plot", "Plotting")
+
+
+def render(draw: Callable[["Axes"], object], kind: str, size: tuple[float, float] = _SIZE) -> bytes:
+    """Draw on a figure of its own, and return it as a file of the given kind, such as "png"."""
+    figure = require("matplotlib.figure", "plot", "Plotting").Figure(size, layout="constrained")
+    draw(figure.subplots())
+    file = io.BytesIO()
+    figure.savefig(file, format=kind, dpi=150)
+    return file.getvalue()
+
+
+def balance_size(table: pd.DataFrame) -> tuple[float, float]:
+    """A figure size that leaves room for the labels of `balance`."""
+    return _SIZE[0], 1.4 + 0.22 * min(max(len(table), 4), _MOST_BALANCED)
+
+
+def _axes(ax: "Axes | None", size: tuple[float, float] = _SIZE) -> "Axes":
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    assert ax is not None
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _literal(label: object, most: int = 200) -> str:
+    """A user's text, which Matplotlib must not read as mathematics."""
+    words = text.printable(str(label))
+    return (words if len(words) <= most else words[: most - 1] + "…").replace("$", r"\$")
+
+
+def _log_axis(axis: Any, low: float, high: float) -> None:
+    """Label a logarithmic axis with plain numbers."""
+    ticker = require("matplotlib.ticker", "plot", "Plotting")
+    if high / low < 4:
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]))
+    else:
+        steps = (
+            (1, 1.5, 2, 3, 5, 7) if high / low < 25 else (1, 2, 5) if high / low < 2000 else (1,)
+        )
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
+    """Bounds and interval against Λ."""
+    ax, setting = _axes(ax), findings.setting
+    table = pd.concat([findings.unconfounded.to_frame().T, findings.table])
+    table = table.drop_duplicates("Lambda").sort_values("Lambda")
+    x = table["Lambda"].to_numpy()
+    values = table.iloc[:, 1:].to_numpy()
+    drawable = np.isfinite(values)
+    if setting.scale != "difference":
+        drawable &= values > 0
+    shown = np.append(values[drawable], [] if findings.null is None else findings.null)
+    if setting.scale != "difference":
+        ax.set_yscale("log")
+        low, high = shown.min() / 1.15, shown.max() * 1.15
+        ax.set_ylim(low, high)
+        _log_axis(ax.yaxis, low, high)
+        values = np.clip(values, low / 1e3, high * 1e3)  # A ratio of 0 or ∞ runs off the plot.
+    lower, upper, ci_lower, ci_upper = values.T
+
+    if not np.isnan(ci_lower).all():
+        label = f"{setting.level} confidence interval"
+        ax.fill_between(x, ci_lower, ci_upper, color=_LIGHT, linewidth=0, label=label)
+        if len(x) == 1:
+            ax.vlines(x, ci_lower, ci_upper, color=_LIGHT, linewidth=8)
+    ax.fill_between(
+        x, lower, upper, color=_BLUE, alpha=0.45, linewidth=0, label="Range of estimates"
+    )
+    for edge in (lower, upper):
+        ax.plot(x, edge, color=_BLUE, marker="o" if len(x) <= 25 else "", markersize=3.5)
+    if findings.null is not None:
+        ax.axhline(findings.null, color="black", linewidth=1, label=f"Null ({findings.null:g})")
+    marks = [*_mark_tipping_points(findings, ax), *_mark_benchmarks(findings, ax)]
+
+    right = max(x[-1], *marks, 1.02)
+    ax.set_xscale("log")
+    ax.set_xlim(right**-0.02, right**1.03)
+    _log_axis(ax.xaxis, 1, right)
+    ax.set_xlabel("Strength of hidden confounding, Λ")
+    ax.set_ylabel(textwrap.fill(_literal(text.capitalised(setting.quantity)), 42))
+    ax.legend(frameon=False, fontsize="small", loc="best")
+    return ax
+
+
+def _mark_tipping_points(findings: Findings, ax: "Axes") -> list[float]:
+    if findings.tipping is None or findings.null is None:
+        return []
+    marked = []
+    for name, value, face in (
+        ("Interval", findings.tipping.ci, "white"),
+        ("Estimate", findings.tipping.estimate, _ORANGE),
+    ):
+        if 1 < value < np.inf:
+            label = f"{name} reaches the null: Λ = {text.strength(value)}"
+            ax.plot(value, findings.null, "D", color=_ORANGE, mfc=face, zorder=5, label=label)
+            marked.append(value)
+    return marked
+
+
+def _mark_benchmarks(findings: Findings, ax: "Axes") -> list[float]:
+    """Tick the strongest covariates along the top edge, moving labels apart where they crowd."""
+    if findings.benchmarks is None or not len(findings.benchmarks):
+        return []
+    values = findings.benchmarks["max"].dropna()
+    # One that is far off the scale would squash the rest.
+    reach = max(findings.table["Lambda"].max(), 2) ** 3
+    values = values[values <= reach].nlargest(_MOST_BENCHMARKS).sort_values()
+    if not len(values):
+        return []
+    span = np.log(max(values.max(), findings.table["Lambda"].max(), 1.02))
+    places = np.log(values.to_numpy())
+    for i in range(len(places) - 2, -1, -1):
+        places[i] = min(places[i], places[i + 1] - 0.06 * span)
+    edge = ax.get_xaxis_transform()
+    for i, (name, value) in enumerate(values.items()):
+        label = None if i else "Measured covariate, if left out"
+        ax.axvline(value, color=_GREY, linewidth=0.8, linestyle=":", label=label)
+        ax.annotate(
+            _literal(name, 18),
+            (value, 1),
+            (np.exp(places[i]), 1.04),
+            xycoords=edge,
+            textcoords=edge,
+            rotation=40,
+            rotation_mode="anchor",
+            fontsize="small",
+            color=_GREY,
+            arrowprops={"arrowstyle": "-", "color": _GREY, "linewidth": 0.6, "relpos": (0, 0)},
+        )
+    return list(values)
+
+
+def overlap(propensities: Mapping[str, np.ndarray], ax: "Axes | None") -> "Axes":
+    """Two arms' histograms, back to back."""
+    ax = _axes(ax)
+    low = min(values.min() for values in propensities.values())
+    high = max(values.max() for values in propensities.values())
+    edges = np.linspace(0 if low < 0.8 else max(2 * low - 1, 0), min(1, max(2 * high, 1e-6)), 51)
+    for sign, colour, (name, values) in zip(
+        (1, -1), (_ORANGE, _BLUE), propensities.items(), strict=True
+    ):
+        share = np.histogram(values, edges)[0] / len(values)
+        label = f"{text.capitalised(name)} ({len(values):,})"
+        ax.stairs(sign * share, edges, fill=True, color=colour, alpha=0.8, label=label)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):.3g}%")
+    ax.set(xlim=(edges[0], edges[-1]), xlabel="Fitted propensity", ylabel="Share of the arm")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    """Standardised differences before and after weighting, the largest at the top."""
+    ax = _axes(ax, balance_size(table))
+    size = table.abs()
+    worst = size.iloc[np.argsort(size.max(axis=1).to_numpy())[-_MOST_BALANCED:]]
+    worst = worst.sort_values("before")
+    rows = np.arange(len(worst))
+    ax.hlines(rows, worst["before"], worst["after"], color="#cccccc", linewidth=1, zorder=1)
+    ax.plot(worst["before"], rows, "o", color=_ORANGE, mfc="white", label="Before weighting")
+    ax.plot(worst["after"], rows, "o", color=_BLUE, label="After weighting", clip_on=False)
+    ax.axvline(0.1, color=_GREY, linewidth=0.8, linestyle=":")
+    ax.set_yticks(rows, [_literal(name, 36) for name in worst.index], fontsize="small")
+    ax.set_xlim(left=0)
+    cut = f" (largest {len(worst)} of {len(table):,})" if len(worst) < len(table) else ""
+    ax.set_xlabel(f"Absolute standardised difference{cut}")
+    ax.legend(frameon=False, fontsize="small", loc="lower right")
+    return ax

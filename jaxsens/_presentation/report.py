@@ -1,0 +1,68 @@
+"""The HTML report: one file, with its pictures inside."""
+
+import base64
+import functools
+import importlib.resources
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from jaxsens._errors import listing, require
+from jaxsens._presentation import plots, summary, text
+from jaxsens._presentation.findings import Findings
+
+
+def check_available() -> None:
+    """Name the extra before any work is done."""
+    for module in ("jinja2", "matplotlib"):
+        require(module, "plot", "The report")
+
+
+def render(
+    findings: Findings, recipe: Mapping[str, Mapping[str, Any]], versions: Mapping[str, str]
+) -> str:
+    """Fill the template. It escapes everything, and pictures are PNG, so no text is markup."""
+    jinja2 = require("jinja2", "plot", "The report")
+    source = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    found = findings.diagnostics
+    pictures = {
+        "sensitivity": plots.render(functools.partial(plots.sensitivity, findings), "png"),
+        "overlap": plots.render(found.plot_overlap, "png", (7, 3.2)),
+    }
+    if len(found.balance):
+        pictures["balance"] = plots.render(
+            found.plot_balance, "png", plots.balance_size(found.balance)
+        )
+    benchmarks = []
+    if findings.benchmarks is not None:
+        ranked = findings.benchmarks.sort_values("max", ascending=False)
+        benchmarks = [["Covariate", "Median", "95th percentile", "Maximum"]]
+        benchmarks += [[name, *map(text.strength, row)] for name, *row in ranked.itertuples()]
+    largest = [["Row", "Arm", "Propensity", "Share of the arm's weight"]]
+    largest += [
+        [label, arm, f"{propensity:.3g}", f"{share:.2%}"]
+        for label, arm, propensity, share in found.largest_weights.itertuples()
+    ]
+    sections = {
+        title: {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
+        for title, values in recipe.items()
+        if values
+    }
+    page: str = environment.from_string(source).render(
+        title=text.capitalised(findings.setting.quantity),
+        conclusions=summary.conclusions(findings),
+        methods=summary.methods(findings),
+        warnings=found.warnings,
+        bounds=text.bounds_cells(findings.table, findings.setting.alpha),
+        benchmarks=benchmarks,
+        arms=text.arms_cells(found.arms),
+        largest=largest,
+        balance=text.balance_sentence(found.balance),
+        dropped_rows=found.dropped_rows,
+        dropped_columns=listing(found.dropped_columns, 100) or "none",
+        failed=found.failed_resamples,
+        pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
+        recipe=sections | {"Versions": dict(versions)},
+    )
+    return page

@@ -1,0 +1,202 @@
+"""The analysis in words that could go into a paper."""
+
+import numpy as np
+
+from jaxsens._errors import listing
+from jaxsens._presentation import text
+from jaxsens._presentation.findings import ESTIMATORS, Findings
+from jaxsens._presentation.text import strength
+
+_LINKS = {
+    "logit": "logistic regression",
+    "probit": "probit regression",
+    "cloglog": "complementary log-log regression",
+}
+_NOT_NO_EFFECT = (
+    "That is no evidence that such confounding exists, or that the true value is {null}: it means "
+    "only that the data could then not rule it out."
+)
+
+
+def as_text(findings: Findings) -> str:
+    """The whole summary, for a terminal."""
+    setting, found = findings.setting, findings.diagnostics
+    parts = [
+        text.wrap(f"Sensitivity analysis: {setting.quantity}"),
+        *map(text.wrap, methods(findings)),
+        text.bounds_table(findings.table, setting.alpha),
+        *map(text.wrap, conclusions(findings)),
+        text.aligned(text.arms_cells(found.arms)),
+        *text.warning_lines(found.warnings),
+    ]
+    return "\n\n".join(parts)
+
+
+def methods(findings: Findings) -> list[str]:
+    """What was estimated, on whom, and what Λ means."""
+    return [_estimation(findings), _model(findings)]
+
+
+def conclusions(findings: Findings) -> list[str]:
+    """The result, what would overturn it, and how that compares with the covariates."""
+    result = " ".join(filter(None, [_unconfounded(findings), _robustness(findings)]))
+    return list(filter(None, [result, _comparison(findings)]))
+
+
+def _estimation(findings: Findings) -> str:
+    setting, found = findings.setting, findings.diagnostics
+    sentences = [
+        f"The {setting.quantity} was estimated by {ESTIMATORS[setting.estimator]} "
+        f"({setting.estimator}) from {setting.rows}."
+    ]
+    if found.dropped_rows:
+        counts = listing(f"{name}: {count:,}" for name, count in setting.nulls.items())
+        rows = (
+            "row with missing values was"
+            if found.dropped_rows == 1
+            else "rows with missing values were"
+        )
+        sentences.append(f"A further {found.dropped_rows:,} {rows} dropped ({counts}).")
+    if setting.weights is not None:
+        sentences.append(f"Rows were weighted by {setting.weights}.")
+    if setting.scores is not None:
+        sentences.append(
+            f"The propensities in {setting.scores} were held fixed, so the confidence interval "
+            "ignores their estimation."
+        )
+    else:
+        model = _LINKS.get(setting.propensity, setting.propensity)
+        sentences.append(f"Propensities came from {model} on {_terms(setting.covariates)}.")
+    if setting.outcome_covariates is not None:
+        kind = "quantile" if setting.estimator == "quantile_balancing" else "linear"
+        same = setting.outcome_covariates == setting.covariates and setting.scores is None
+        terms = "the same terms" if same else _terms(setting.outcome_covariates)
+        sentences.append(f"The outcome was modelled by {kind} regression on {terms}.")
+    if found.dropped_columns:
+        sentences.append(f"Dropped as constant or collinear: {listing(found.dropped_columns, 30)}.")
+    if setting.n_boot:
+        sentences.append(_resampling(findings))
+    return " ".join(sentences)
+
+
+def _terms(formula: str) -> str:
+    return formula or "an intercept alone"
+
+
+def _resampling(findings: Findings) -> str:
+    setting = findings.setting
+    if setting.seed is None:
+        return f"Confidence intervals are percentiles over {setting.n_boot:,} supplied resamples."
+    units = (
+        "rows" if setting.cluster is None else f"{setting.n_units:,} clusters ({setting.cluster})"
+    )
+    if setting.strata is not None:
+        units += f" within {setting.n_strata:,} strata ({setting.strata})"
+    return (
+        f"Confidence intervals are percentiles over {setting.n_boot:,} bootstrap resamples of the "
+        f"{units}, with seed {setting.seed}."
+    )
+
+
+def _model(findings: Findings) -> str:
+    setting = findings.setting
+    event = "responding" if setting.treatment is None else "treatment"
+    sentence = (
+        f"Hidden confounding of strength Λ may raise or lower any row's odds of {event} by a "
+        "factor of up to Λ (Zhao, Small and Bhattacharya, 2019)."
+    )
+    if setting.lipschitz is not None:
+        sentence += (
+            f" The log of that factor was taken to be smooth, with Lipschitz constant "
+            f"{setting.lipschitz:g}."
+        )
+    return sentence
+
+
+def _unconfounded(findings: Findings) -> str:
+    show, row = text.number_format(findings.table), findings.unconfounded
+    sentence = f"With no hidden confounding (Λ = 1), the estimate is {show(row['lower'])}"
+    if np.isnan(row["ci_lower"]):
+        return f"{sentence}. There is no confidence interval."
+    interval = f"{show(row['ci_lower'])} to {show(row['ci_upper'])}"
+    return f"{sentence} ({findings.setting.level} confidence interval {interval})."
+
+
+def _robustness(findings: Findings) -> str:
+    if findings.null is None:
+        return "To learn what Λ would make a given value plausible, name that value as the null."
+    if findings.tipping is None:
+        return _from_the_table(findings)
+    null, estimate, ci = f"{findings.null:g}", findings.tipping.estimate, findings.tipping.ci
+    sentences = []
+    if ci == 1:
+        sentences.append(
+            f"The interval includes {null} even then, so the data do not rule out {null}. That "
+            f"does not show that the true value is {null}."
+        )
+    elif np.isinf(ci):
+        sentences.append(f"No strength of hidden confounding makes the interval include {null}.")
+    elif not np.isnan(ci):
+        sentences.append(
+            f"Confounding weaker than Λ = {strength(ci)} would not overturn this: the interval "
+            f"would still exclude {null}. From Λ = {strength(ci)} on, the interval includes {null}."
+        )
+    if estimate == 1:
+        sentences.append(f"The estimate is {null} already.")
+    elif np.isinf(estimate):
+        sentences.append(f"No strength of confounding could move the estimate itself to {null}.")
+    else:
+        sentences.append(
+            f"It takes Λ = {strength(estimate)} to move the estimate itself to {null}."
+        )
+    if 1 < ci < np.inf or (np.isnan(ci) and 1 < estimate < np.inf):
+        sentences.append(_NOT_NO_EFFECT.format(null=null))
+    return " ".join(sentences)
+
+
+def _from_the_table(findings: Findings) -> str:
+    table, null = findings.table, f"{findings.null:g}"
+    name, lower, upper = "interval", table["ci_lower"], table["ci_upper"]
+    if lower.isna().all():
+        name, lower, upper = "range of estimates", table["lower"], table["upper"]
+    inside = (lower <= findings.null) & (upper >= findings.null)
+    sentences = []
+    if not inside.all():
+        largest = table["Lambda"][~inside].max()
+        sentences.append(f"The {name} excludes {null} at Λ = {largest:.3g}.")
+    if inside.any():
+        least = table["Lambda"][inside].min()
+        sentences.append(f"The {name} includes {null} at Λ = {least:.3g}.")
+        sentences.append(_NOT_NO_EFFECT.format(null=null))
+    return " ".join([*sentences, "tipping_point() finds the exact Λ, but is slow for this model."])
+
+
+def _comparison(findings: Findings) -> str:
+    setting, table = findings.setting, findings.benchmarks
+    if table is None:
+        skipped = setting.covariates and setting.scores is None
+        return "benchmark() compares Λ with the measured covariates." if skipped else ""
+    table = table.dropna().sort_values("max", ascending=False)
+    if not len(table):
+        return ""
+    top = table.iloc[0]
+    sentence = (
+        f"For comparison, leaving out the strongest measured covariate, {table.index[0]}, would "
+        f"amount to Λ = {strength(top['max'])}; it changes the median row's odds by a factor of "
+        f"{strength(top['median'])}."
+    )
+    if findings.tipping is None:
+        return sentence
+    use_ci = 1 < findings.tipping.ci < np.inf
+    point = findings.tipping.ci if use_ci else findings.tipping.estimate
+    if not 1 < point < np.inf:
+        return sentence
+    change = f"bring the {'interval' if use_ci else 'estimate'} to {findings.null:g}"
+    stronger = table.index[table["max"] >= point]
+    if not len(stronger):
+        return f"{sentence} To {change}, a hidden confounder would have to be stronger than that."
+    return (
+        f"{sentence} A hidden confounder as strong as {len(stronger)} of the {len(table)} measured "
+        f"covariates ({listing(stronger, 6)}) could {change}, if it were also closely related to "
+        "the outcome."
+    )

@@ -1,0 +1,151 @@
+"""Numbers and tables as text."""
+
+import html
+import math
+import re
+import textwrap
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsens._errors import listing
+from jaxsens._presentation.findings import Findings
+
+WIDTH = 88
+
+
+def printable(text: str) -> str:
+    """Keep control characters in a user's names from reaching a terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
+
+
+def wrap(paragraph: str, indent: str = "") -> str:
+    """Fill a paragraph, without breaking "Λ = 2" across lines."""
+    glued = re.sub(r"(\S) ([=≥]) (\S)", "\\1\xa0\\2\xa0\\3", printable(paragraph))
+    filled = textwrap.fill(
+        glued,
+        WIDTH,
+        initial_indent=indent,
+        subsequent_indent=" " * len(indent),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return filled.replace("\xa0", " ")
+
+
+def capitalised(text: str) -> str:
+    """Raise the first letter, and leave the rest, which may be a user's name, alone."""
+    return text[:1].upper() + text[1:]
+
+
+def number_format(table: pd.DataFrame) -> Callable[[float], str]:
+    """One format for a table of bounds, fine enough to show its narrowest interval."""
+    values = table[["lower", "upper", "ci_lower", "ci_upper"]].to_numpy()
+    with np.errstate(invalid="ignore"):
+        widths = np.append(values[:, 1] - values[:, 0], values[:, 3] - values[:, 2])
+    sizes = np.abs(values[np.isfinite(values)])
+    typical = float(np.median(sizes)) if len(sizes) else 0.0
+    widths = widths[np.isfinite(widths) & (widths > 1e-11 * typical)]
+    unit = min(widths.min(initial=np.inf) * 10, typical or 1.0)
+    decimals = max(0, 2 - math.floor(math.log10(unit)))
+    if decimals > 10 or typical > 1e13:
+        return lambda value: f"{value:.5g}"
+    return lambda value: f"{value:z,.{decimals}f}"
+
+
+def strength(value: float) -> str:
+    """A Λ, with enough digits to tell it from 1."""
+    if not np.isfinite(value) or value >= 1e6 or value == 1:
+        return f"{value:.3g}"
+    decimals = 2 if value < 10 else 1 if value < 100 else 0
+    if value < 1.01:
+        decimals = min(1 - math.floor(math.log10(value - 1)), 9)
+    return f"{value:,.{decimals}f}"
+
+
+def bounds_cells(table: pd.DataFrame, alpha: float) -> list[list[str]]:
+    """A table of bounds as a header and rows."""
+    show = number_format(table)
+    symbol = {"Lambda": "Λ", "Gamma": "Γ"}[table.columns[0]]
+    cells = [[symbol, "Range of estimates", f"{100 * (1 - alpha):g}% confidence interval"]]
+    for value, lower, upper, ci_lower, ci_upper in table.to_numpy():
+        bounds = show(lower) if value == 1 else f"{show(lower)} to {show(upper)}"
+        cells.append([f"{value:.5g}", bounds, f"{show(ci_lower)} to {show(ci_upper)}"])
+    return [row[:2] for row in cells] if table["ci_lower"].isna().all() else cells
+
+
+def aligned(cells: list[list[str]]) -> str:
+    """Right-align the columns of a table."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ("   ".join(map(str.rjust, row, widths)) for row in cells)
+    return printable("\n".join(f"  {line}" for line in lines))
+
+
+def bounds_table(table: pd.DataFrame, alpha: float) -> str:
+    """A table of bounds, for a terminal."""
+    return aligned(bounds_cells(table, alpha))
+
+
+def warning_lines(warnings: Iterable[str]) -> list[str]:
+    """A paragraph for each warning."""
+    return [wrap(f"Warning: {message}") for message in warnings]
+
+
+def _heading(findings: Findings) -> tuple[str, str]:
+    setting = findings.setting
+    resamples = f"{setting.n_boot:,} resamples" if setting.n_boot else "no resamples"
+    return capitalised(setting.quantity), f"{setting.estimator}, {resamples}, {setting.rows}"
+
+
+def brief(findings: Findings) -> str:
+    """The repr of a result."""
+    heading = "\n".join(map(wrap, _heading(findings)))
+    table = bounds_table(findings.table, findings.setting.alpha)
+    return "\n\n".join([heading, table, *warning_lines(findings.diagnostics.warnings)])
+
+
+def brief_html(findings: Findings) -> str:
+    """The repr of a result in a notebook."""
+    title, details = map(html.escape, _heading(findings))
+    header, *rows = bounds_cells(findings.table, findings.setting.alpha)
+    table = pd.DataFrame(rows, columns=header).to_html(index=False, border=0)
+    notes = (f"<p><b>Warning:</b> {html.escape(m)}</p>" for m in findings.diagnostics.warnings)
+    # The classes keep a notebook from typesetting a name with dollar signs as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b><br>{details}</p>'
+        f"{table}{''.join(notes)}</div>"
+    )
+
+
+def arms_cells(arms: pd.DataFrame) -> list[list[str]]:
+    """`Diagnostics.arms` as a header and rows."""
+    cells = [["Arm", "Rows", "Propensities", "Effective size", "Largest weight"]]
+    for name, (rows, low, high, size, share) in zip(arms.index, arms.to_numpy(), strict=True):
+        cells.append(
+            [name, f"{rows:,.0f}", f"{low:.3g} to {high:.3g}", f"{size:,.0f}", f"{share:.2%}"]
+        )
+    return cells
+
+
+def balance_sentence(balance: pd.DataFrame) -> str:
+    """The worst imbalance, before and after weighting."""
+    if not len(balance):
+        return "There are no covariates to balance."
+    size = balance.abs()
+    return (
+        f"The largest standardised difference is {size['before'].max():.2f} before weighting "
+        f"({size['before'].idxmax()}) and {size['after'].max():.2f} after "
+        f"({size['after'].idxmax()})."
+    )
+
+
+def diagnostics(found: Any) -> str:
+    """The repr of `Diagnostics`."""
+    counts = (
+        f"Dropped rows: {found.dropped_rows:,}. Dropped columns: "
+        f"{listing(found.dropped_columns) or 'none'}. Failed resamples: {found.failed_resamples:,}."
+    )
+    parts = [aligned(arms_cells(found.arms)), wrap(balance_sentence(found.balance)), wrap(counts)]
+    return "\n\n".join([*parts, *warning_lines(found.warnings)])
