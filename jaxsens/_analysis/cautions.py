@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,24 +66,25 @@ def _standing_in(job: Job, arms: pd.DataFrame) -> Iterator[tuple[int, str, str]]
 def _one_sided_levels(job: Job, arms: pd.DataFrame) -> Iterator[str]:
     sample = job.sample
     live = sample.weights > 0
-    factors: dict[str, pd.Categorical] = {}
+    factors: dict[str, tuple[np.ndarray, Any]] = {}
     for design in filter(None, (sample.covariates, sample.outcome_covariates)):
-        factors |= design.factors
+        factors |= {name: (f.codes, f.categories) for name, f in design.factors.items()}
         head = design.matrix[:200]
         for j, name in enumerate(design.names):  # A two-valued number is a factor too.
             if design.sources[j] == (name,) and len(np.unique(head[:, j])) <= 2:
-                factor = pd.Categorical(design.matrix[:, j])
-                if len(factor.categories) == 2:
-                    factors[name] = factor
+                values = design.matrix[:, j]
+                low, high = values.min(), values.max()
+                if low < high and ((values == low) | (values == high)).all():
+                    factors[name] = (values == high).astype(np.int8), [low, high]
     for arm, name, other in _standing_in(job, arms):
         found = []
-        for label, factor in factors.items():
+        for label, (codes, levels) in factors.items():
             here, there = (
-                np.bincount(factor.codes[live & rows], minlength=len(factor.categories))
+                np.bincount(codes[live & rows], minlength=len(levels))
                 for rows in (sample.a == arm, sample.a != arm)
             )
             for i in np.flatnonzero((here == 0) & (there > 0)):
-                found.append(f"{label} = {level_name(factor.categories[i])} ({there[i]:,} rows)")
+                found.append(f"{label} = {level_name(levels[i])} ({there[i]:,} rows)")
         if found:
             yield (
                 f"Seen in one arm only: {listing(found)}. These rows are all in the {other} arm "

@@ -20,12 +20,10 @@ def _options(platform: str, *, optimise: bool) -> Options:
         return ()
     options: Options = () if optimise else (("xla_backend_optimization_level", 0),)
     if jaxlib.version.__version__.startswith("0.10."):
-        options += (
-            # 0.10.2 can miscompile a product fused with a sum: jax-ml/jax issue 39103.
-            ("xla_cpu_experimental_ynn_fusion_type", ""),
-            # The older code generator compiles in half the time.
-            ("xla_cpu_use_fusion_emitters", False),
-        )
+        # 0.10.2 can miscompile a product fused with a sum: jax-ml/jax issue 39103.
+        options += (("xla_cpu_experimental_ynn_fusion_type", ""),)
+        if not optimise:  # The older code generator is quicker to run, and its code slower.
+            options += (("xla_cpu_use_fusion_emitters", False),)
     return options
 
 

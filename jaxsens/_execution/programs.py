@@ -73,9 +73,11 @@ def resample_slice(study: Study, query: Query | None, seeded: Seeded | None, ite
     """
 
     def one(item: Array) -> Any:
-        if seeded is not None:
+        if seeded is None:
+            item = study.layout.take(item)
+        else:
             key = jax.random.wrap_key_data(seeded.seed, impl="threefry2x32")
-            item = multipliers(key, item, seeded.n, seeded.units)
+            item = multipliers(key, item, study.layout, seeded.n, seeded.units)
         return fitted_arms(study, item) if query is None else evaluate(study, query, item)
 
     return jax.vmap(one)(items)

@@ -25,6 +25,8 @@ def is_categorical(column: Column) -> bool:
 
 def plain(column: Column) -> Column:
     """Convert a column, keeping its nulls."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.astype(np.float64)
     if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
         column = column.astype(object).astype("category")
     if is_categorical(column):

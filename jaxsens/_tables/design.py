@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,11 @@ class Design:
     sources: tuple[tuple[str, ...], ...]  # the table's columns behind each matrix column
     factors: Mapping[str, pd.Categorical]  # every categorical term, by its name
     constant: tuple[str, ...] = ()  # factors with one level, which have no column
+
+
+class _Term(NamedTuple):
+    value: Any  # a vector or a categorical
+    sources: tuple[str, ...]
 
 
 def parse_covariates(spec: object, table: Table, role: str) -> Covariates:
@@ -135,25 +140,33 @@ def _check_size(widths: Mapping[str, int], n: int, role: str) -> None:
 def _from_names(
     covariates: Covariates, columns: Mapping[str, Column], text: set[str], rows: np.ndarray
 ) -> Design:
-    used = covariates.expression.columns
-    factors = {
-        name: _factor(name, columns[name], from_text=name in text)
-        for name in used
-        if is_categorical(columns[name])
+    terms = {
+        name: _Term(
+            _factor(name, columns[name], from_text=name in text)
+            if is_categorical(columns[name])
+            else columns[name],
+            (name,),
+        )
+        for name in covariates.expression.columns
     }
-    widths = {name: len(factors[name].categories) - 1 if name in factors else 1 for name in used}
-    _check_size(widths, len(rows), covariates.role)
-    names, parts = [], [np.empty((0, len(rows)))]
-    for name in used:
+    return _main_effects(covariates, terms, len(rows))
+
+
+def _main_effects(covariates: Covariates, terms: Mapping[str, _Term], n: int) -> Design:
+    """A column for each number, and for each level of a factor but its first."""
+    factors = {name: t.value for name, t in terms.items() if isinstance(t.value, pd.Categorical)}
+    widths = {name: len(factors[name].categories) - 1 if name in factors else 1 for name in terms}
+    _check_size(widths, n, covariates.role)
+    names, parts = [], [np.empty((0, n))]
+    for name, (value, _) in terms.items():
         if name in factors:
-            levels = factors[name].categories
-            names += [f"{name}[{level_name(level)}]" for level in levels[1:]]
-            parts.append(np.arange(1, len(levels))[:, None] == factors[name].codes)
+            names += [f"{name}[{level_name(level)}]" for level in value.categories[1:]]
+            parts.append(np.arange(1, len(value.categories))[:, None] == value.codes)
         else:
             names.append(name)
-            parts.append(np.asarray(columns[name])[None])
-    sources = tuple((name,) for name in used for _ in range(widths[name]))
-    constant = tuple(name for name in used if not widths[name])
+            parts.append(np.asarray(value, np.float64)[None])
+    sources = tuple(term.sources for name, term in terms.items() for _ in range(widths[name]))
+    constant = tuple(name for name in terms if not widths[name])
     matrix = np.concatenate(parts, dtype=np.float64).T
     return Design(covariates.expression.text, matrix, tuple(names), sources, factors, constant)
 
@@ -176,6 +189,7 @@ def _from_formula(
     terms = {term: codes for term, codes in terms.items() if codes}
     factors: dict[str, pd.Categorical] = {}
     sizes: dict[str, int] = {}
+    simple: dict[str, _Term] = {}
     bare_text = {alias(i) for i, name in enumerate(expression.columns) if name in text}
     for code in dict.fromkeys(code for codes in terms.values() for code in codes):
         name, value = expression.readable(code), expressions.run(code, expression, columns)
@@ -188,8 +202,15 @@ def _from_formula(
         elif getattr(kind, "value", None) == "categorical" or _holds_levels(value):
             factors[name] = _factor(name, value, from_text=code in bare_text)
             sizes[code] = len(factors[name].categories)
+            if re.fullmatch(r"_c\d+_|C\(_c\d+_\)", code):
+                simple[name] = _Term(factors[name], expression.columns_in(code))
         else:
             sizes[code] = np.size(value) // len(rows)
+            if np.ndim(value) == 1:
+                simple[name] = _Term(value, expression.columns_in(code))
+    # The usual formula needs nothing more from formulaic, which is slow and copies the matrix.
+    if len(simple) == len(sizes) and all(len(term.factors) == 1 for term in terms):
+        return _main_effects(covariates, simple, len(rows))
     widths = {
         expression.readable(str(term)): math.prod(sizes[code] for code in codes)
         for term, codes in terms.items()

@@ -63,9 +63,19 @@ def parse(text: object, table: Table, role: str) -> Expression:
         return Expression(name, alias(0), (name,))
     columns: list[str] = []
 
+    def register(name: str) -> str:
+        if table.find(name, role) not in columns:
+            columns.append(name)
+        return alias(columns.index(name))
+
     def swap(match: re.Match[str]) -> str:
         name = match["name"]
-        if match["text"] is not None or match["call"] is not None:
+        if match["text"] is not None:
+            return match[0]
+        if name and name not in table and name.partition(".")[0] in table and match["call"] == "":
+            name, _, method = name.partition(".")  # such as site.isin(...)
+            return f"{register(name)}.{method}"
+        if match["call"] is not None:
             return match[0]
         if name is None:
             name = match["q"] if match["quoted"] is None else match["quoted"]
@@ -73,9 +83,7 @@ def parse(text: object, table: Table, role: str) -> Expression:
             return name
         elif name not in table:
             _refuse_unquoted(text, name, table, role)
-        if table.find(name, role) not in columns:
-            columns.append(name)
-        return alias(columns.index(name))
+        return register(name)
 
     return Expression(text, _TOKEN.sub(swap, " ".join(text.splitlines())).strip(), tuple(columns))
 

@@ -65,7 +65,7 @@ class Table:
         position = self.names.index(name)
         values: Any
         if isinstance(self._data, pd.DataFrame):
-            values = self._data.iloc[:, position]
+            values = self._data.iloc[:, position].array
         elif isinstance(self._data, Mapping):
             values = self._data[self._labels[position]]
         elif self._library == "pyarrow":
@@ -76,8 +76,9 @@ class Table:
             values = values.astype(values.dtype.newbyteorder())
         if hasattr(values, "devices"):  # a JAX array
             values = np.asarray(values)
-        series: pd.Series[Any] = pd.Series(values, copy=False).reset_index(drop=True)
-        return series.rename(name)
+        if isinstance(values, pd.Series):
+            values = values.array
+        return pd.Series(values, name=name, copy=False)
 
     def labels(self, name: str) -> "pd.Series[Any]":
         """A column whose values only tell groups apart."""

@@ -148,7 +148,8 @@ def _bootstrap(
     query = bounds_query(study, lambdas)
 
     def resample(number: Array) -> Bounds:
-        return evaluate(study, query, _slices.multipliers(key, number, len(data.y), None))
+        counts = _slices.multipliers(key, number, study.layout, len(data.y), None)
+        return evaluate(study, query, counts)
 
     return _slices.map_slices(resample, n_boot, size)
 

@@ -24,7 +24,8 @@ def as_method(estimand: str, estimator: str, propensity: object, scale: str) -> 
         raise InputError(
             f"scale={scale!r} compares two arms, so it cannot go with estimand={estimand!r}."
         )
-    return Method(ESTIMANDS[estimand], resolve_model(propensity), ESTIMATORS[estimator], scale)
+    model = resolve_model(propensity, tight=not ESTIMATORS[estimator].stabilised)
+    return Method(ESTIMANDS[estimand], model, ESTIMATORS[estimator], scale)
 
 
 def as_data(x: Any, a: Any, y: Any, weights: Any, outcome_x: Any) -> Data:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsens.core._layout import by_arm
+from jaxsens.core._numerics import nonzero
 
 # The leading axis of a pair of bounds: the lower one, then the upper one.
 SIDES = (-1, 1)
@@ -36,7 +37,7 @@ class Arms(NamedTuple):
     def mean(self, z: Array, *, stabilised: bool) -> Array:
         """Each arm's mean, less its offset, at the given `(blocks, size)` multipliers."""
         weights = self.known + z * self.mass
-        divisor = self.total(weights) if stabilised else self.target
+        divisor = nonzero(self.total(weights)) if stabilised else self.target
         return self.total(weights * self.value) / divisor
 
 

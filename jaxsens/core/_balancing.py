@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxsens.core._arms import Arms, sides
 from jaxsens.core._layout import by_arm
-from jaxsens.core._numerics import dot, epsilon, sums
+from jaxsens.core._numerics import dot, epsilon, nonzero, sums
 from jaxsens.core._quantile_regression import quantile_regression
 
 _MAX_CUTS = 400
@@ -51,7 +51,7 @@ class Balanced(NamedTuple):
 
     def limits(self, arms: Arms) -> Array:
         centre = arms.mean(jnp.ones_like(arms.mass), stabilised=True)
-        total = arms.total(arms.known + arms.mass)
+        total = nonzero(arms.total(arms.known + arms.mass))
 
         def limit(case: tuple[Array, Array, Array]) -> Array:
             strength, side, quantile = case
@@ -87,7 +87,7 @@ def best_residual(arms: Arms, strength: Array, side: Array, quantile: Array) -> 
     """
     tau = strength / (strength + 1)
     total = arms.total(arms.mass)
-    share = arms.mass / jnp.where(total > 0, total, 1)[arms.arm, None]
+    share = arms.mass / nonzero(total)[arms.arm, None]
 
     def centred(rows: Array) -> Array:
         return rows - arms.total(share * rows)[arms.arm, None]

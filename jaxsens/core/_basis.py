@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -37,6 +38,7 @@ def standardise(x: Array, weights: Array) -> Array:
     return jnp.where(varies, centred * lax.rsqrt(jnp.where(varies, variance, 1)), 0)
 
 
+@jax.jit
 def orthonormalise(x: Array, weights: Array) -> Basis:
     """Orthonormalise the columns in order, dropping those that the earlier ones explain.
 

@@ -68,13 +68,14 @@ def _extrema_jvp(in_order: bool, primals: Any, tangents: Any) -> Any:
     return limits, jax.jvp(at_optimum, primals, tangents)[1]
 
 
+@jax.jit
 def _best_cuts(arms: Arms, lambdas: Array) -> tuple[_Totals, Array]:
     """Find the best place to cut the sorted rows into heavy and light.
 
     A cumulative sum over all rows is slow, so it runs over the totals of short strips. Bisection
     finds the strip that holds the cut, and only that strip is summed row by row.
     """
-    width = max(8, min(arms.mass.shape[1] // 8, 128))
+    width = max(16, min(arms.mass.shape[1] // 8, 128))
     known, mass, value, key = (
         rows.reshape(-1, width) for rows in (arms.known, arms.mass, arms.value, arms.key)
     )
@@ -124,6 +125,7 @@ def _best_cuts(arms: Arms, lambdas: Array) -> tuple[_Totals, Array]:
     return totals, limits
 
 
+@jax.jit
 def _dinkelbach(arms: Arms, totals: _Totals, lambdas: Array, start: Array) -> Array:
     """Replace each threshold by the mean that it gives, until none moves. No sort is needed."""
     side = sides(lambdas)[:, None]

@@ -6,6 +6,7 @@ no shape depends on the number treated.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -29,6 +30,7 @@ class Layout(NamedTuple):
         return jnp.zeros(n, values.dtype).at[places].set(values, mode="drop")
 
 
+@jax.jit
 def arrange(a: Array, key: Array) -> Layout:
     """Sort the rows by arm and then by `key`."""
     n = len(a)

@@ -25,7 +25,10 @@ class _Params(NamedTuple):
     warm: WarmStart
 
 
-def _fit(name: str, penalty: ArrayLike, z: Array, a: Array, weights: Array, start: Any) -> Fit:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _fit(
+    name: str, tight: bool, penalty: ArrayLike, z: Array, a: Array, weights: Array, start: Any
+) -> Fit:
     link = LINKS[name]
     penalties = jnp.full(z.shape[1], penalty, z.dtype).at[0].set(0)
     problem = Problem(z, 2 * a - 1, weights, penalties)
@@ -35,7 +38,7 @@ def _fit(name: str, penalty: ArrayLike, z: Array, a: Array, weights: Array, star
         warm = warm_start(link, fixed, coef, hessian)
     else:
         coef, warm = lax.stop_gradient(start)
-        coef, converged = quasi_newton(link, fixed, coef, warm)
+        coef, converged = quasi_newton(link, fixed, coef, warm, tight=tight)
         coef, _, converged = newton(link, fixed, coef, converged)
     equations = functools.partial(score, link), functools.partial(curvature, link)
     return Fit(_Params(at_root(*equations, coef, problem), warm), converged)
@@ -47,12 +50,13 @@ class Regression(PropensityModel):
     """Maximum-likelihood regression on an intercept and the covariates."""
 
     link: str
+    tight: bool
 
     def transform(self, x: Array, weights: Array) -> Array:
         return orthonormalise(x, weights).z
 
     def fit(self, x: Array, a: Array, weights: Array, start: Any) -> Fit:
-        return _fit(self.link, 0.0, x, a, weights, start)
+        return _fit(self.link, self.tight, 0.0, x, a, weights, start)
 
     def log_odds(self, params: Any, x: Array) -> Array:
         return LINKS[self.link](dot(x, params.coef))
@@ -89,7 +93,7 @@ class RidgeLogistic(PropensityModel):
         return with_intercept(standardise(x, weights))
 
     def fit(self, x: Array, a: Array, weights: Array, start: Any) -> Fit:
-        return _fit("logit", self.penalty, x, a, weights, start)
+        return _fit("logit", True, self.penalty, x, a, weights, start)
 
     def log_odds(self, params: Any, x: Array) -> Array:
         return dot(x, params.coef)
@@ -110,11 +114,15 @@ class FixedScores(PropensityModel):
         return x[:, 0]
 
 
-def resolve_model(propensity: object) -> PropensityModel:
-    """Turn the `propensity` option into a model that can pass through `jit`."""
+def resolve_model(propensity: object, *, tight: bool) -> PropensityModel:
+    """Turn the `propensity` option into a model that can pass through `jit`.
+
+    `tight` asks for refits to full precision. An unstabilised estimate needs that: it multiplies
+    an error in the odds by Λ and by the size of the outcome.
+    """
     if isinstance(propensity, str):
         check_choice("propensity", propensity, LINKS)
-        return Regression(propensity)
+        return Regression(propensity, tight)
     if not isinstance(propensity, PropensityModel):
         raise InputError(
             "propensity must be 'logit', 'probit', 'cloglog' or an instance of a "

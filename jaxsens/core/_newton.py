@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsens.core._likelihood import Link, Problem, row_curvatures, row_scores
-from jaxsens.core._numerics import dot, epsilon, gram, pseudo_inverse, resolution, sum_chunks
+from jaxsens.core._numerics import (
+    dot,
+    epsilon,
+    gram,
+    pseudo_inverse,
+    quick_sum,
+    resolution,
+    sum_chunks,
+)
 
 _MAX_STEPS = 200
 
@@ -33,14 +41,15 @@ def _evaluate(link: Link, coef: Array, problem: Problem) -> _Point:
         index = dot(z, coef)
         margin = sign * link(index)
         return (
+            quick_sum(weights),
             dot(weights, jax.nn.softplus(-margin)),
             dot(weights * row_scores(link, index, sign), z),
             gram(weights * row_curvatures(link, index, sign), z),
             dot(weights, (margin <= 0).astype(z.dtype)),
         )
 
-    totals = sum_chunks(terms, problem.weights, problem.z, problem.sign)
-    loss, score, hessian, misclassified = (total / jnp.sum(problem.weights) for total in totals)
+    size, *totals = sum_chunks(terms, problem.weights, problem.z, problem.sign)
+    loss, score, hessian, misclassified = (total / size for total in totals)
     pull = problem.penalty * coef
     return _Point(
         coef,

@@ -26,6 +26,11 @@ def resolution(like: Array) -> float:
     return float(epsilon(like) ** 0.7)
 
 
+def nonzero(divisor: Array) -> Array:
+    """Replace 0 by 1. A failed resample must stay finite, or its NaN would reach every gradient."""
+    return jnp.where(divisor > 0, divisor, 1)
+
+
 def chunk_rows() -> int:
     """Rows to work on at once: what stays in a CPU's cache, or what keeps a GPU busy."""
     return 1024 if jax.default_backend() == "cpu" else 65536
@@ -39,6 +44,11 @@ def sums(*arrays: Array) -> tuple[Array, ...]:
         arrays, zeros, lambda a, b: tuple(map(operator.add, a, b)), (arrays[0].ndim - 1,)
     )
     return tuple(totals)
+
+
+def quick_sum(rows: Array) -> Array:
+    """Sum over the last axis as a product, which on a CPU is several times faster than `sum`."""
+    return dot(rows, jnp.ones((rows.shape[-1], 2), rows.dtype))[..., 0]
 
 
 def sum_chunks(term: Callable[..., T], weights: Array, *arrays: Array) -> T:
@@ -68,6 +78,7 @@ def gram(weights: Array, z: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def inverse(matrix: Array, hold: Array) -> Array:
     """Invert a positive semi-definite matrix, by Gauss-Jordan elimination.
 

@@ -10,7 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsens.core._likelihood import Link, Problem, row_scores
-from jaxsens.core._numerics import dot, epsilon, gram, pseudo_inverse, resolution, sum_chunks
+from jaxsens.core._numerics import (
+    dot,
+    epsilon,
+    gram,
+    pseudo_inverse,
+    quick_sum,
+    resolution,
+    sum_chunks,
+)
 
 _MAX_STEPS = 60
 # Root mean square change in the linear predictor. Further out, separation has to be ruled out.
@@ -32,6 +40,7 @@ class _State(NamedTuple):
     inverse: Array
     step: Array
     size: Array
+    rate: Array
     steps: Array
     converged: Array
 
@@ -49,12 +58,28 @@ def warm_start(link: Link, problem: Problem, coef: Array, hessian: Array) -> War
     return WarmStart(scores, inverse, information, jnp.maximum(leverage, 1))
 
 
+def _tolerance(n: int, q: int, *, tight: bool) -> float:
+    """The error allowed in the linear predictor, to keep a draw within 1e-6 outcome deviations.
+
+    An estimate feels about one of the error's q directions. In a small sample a single row can
+    dominate it, and there further steps cost next to nothing.
+    """
+    usual = min(1.7e-7 * q**0.5, 1e-6) * min(n / 1000, 1) ** 4
+    return 1e-11 if tight else max(usual, 1e-11)
+
+
 def quasi_newton(
-    link: Link, problem: Problem, start: Array, warm: WarmStart
+    link: Link, problem: Problem, start: Array, warm: WarmStart, *, tight: bool
 ) -> tuple[Array, Array]:
     """Return the refitted coefficients and True, or `start` and False if Newton must take over."""
-    total = jnp.sum(problem.weights)
-    tolerance = max(1e-7, 30 * epsilon(start))
+    tolerance = max(_tolerance(*problem.z.shape, tight=tight), 30 * epsilon(start))
+    negligible = max(min(1e-9, tolerance / 100), epsilon(start) / 4)
+    first_score, total = sum_chunks(
+        lambda w, scores, z: (dot(w * scores, z), quick_sum(w)),
+        problem.weights,
+        warm.scores,
+        problem.z,
+    )
 
     def score_at(coef: Array) -> Array:
         def term(weights: Array, z: Array, sign: Array) -> Array:
@@ -78,17 +103,17 @@ def quasi_newton(
         score = score_at(coef)
         inverse = _bfgs_update(state.inverse, state.step, state.score - score)
         step, size = dot(inverse, score), size_of(score)
-        # The step not yet taken will shrink the error about as much as the last one did.
-        rate = jnp.where(2 * size < state.size, 2 * size / state.size, 1)
+        # Expect no more of the step not yet taken than the worst step so far achieved.
+        rate = jnp.maximum(state.rate, jnp.where(2 * size < state.size, 2 * size / state.size, 1))
         accurate = size * rate * warm.leverage < tolerance
         # The decrement is the weight still held by a level whose odds are running off to zero.
-        settled = dot(step, score) < tolerance / 100 * warm.information
-        return _State(coef, score, inverse, step, size, state.steps + 1, accurate & settled)
+        settled = dot(step, score) < negligible * warm.information
+        return _State(coef, score, inverse, step, size, rate, state.steps + 1, accurate & settled)
 
-    rows = sum_chunks(lambda w, r, z: dot(w * r, z), problem.weights, warm.scores, problem.z)
-    score = rows / total - problem.penalty * start
+    score = first_score / total - problem.penalty * start
     step = dot(warm.inverse, score)
-    first = _State(start, score, warm.inverse, step, size_of(score), jnp.int32(0), jnp.bool(False))
+    size = size_of(score)
+    first = _State(start, score, warm.inverse, step, size, 0 * size, jnp.int32(0), jnp.bool(False))
     end = lax.while_loop(unfinished, advance, first)
     converged = end.converged & near(end.coef + end.step)
     return jnp.where(converged, end.coef + end.step, start), converged

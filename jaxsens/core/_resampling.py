@@ -1,5 +1,6 @@
 """Where a resample's multipliers come from. They depend on the key and its number alone."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array, lax
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def random_words(seed: Array, count: int) -> Array:
     """Return `count` uniform 32-bit words from two words of seed: Threefry-2x32 in counter mode.
 
@@ -27,7 +29,8 @@ def random_words(seed: Array, count: int) -> Array:
             right = (right << np.uint32(bits) | right >> np.uint32(32 - bits)) ^ left
         left += keys[stage % 3]
         right += keys[(stage + 1) % 3] + np.uint32(stage)
-    return jnp.concatenate([left, right])[:count]
+    # A selection stays a vector loop when XLA fuses it, and a concatenation does not.
+    return jnp.where(jnp.arange(2)[:, None] == 0, left[None], right[None]).ravel()[:count]
 
 
 def _seed(key: Array, number: Array) -> Array:

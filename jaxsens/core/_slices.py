@@ -8,9 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsens.core._estimators import Estimator
+from jaxsens.core._layout import Layout
 from jaxsens.core._resampling import Units, row_counts
 
 T = TypeVar("T")
+
+# From this many rows, counts are tallied one resample at a time, which keeps them in the cache.
+_DRAW_SINGLY = 16_000
 
 CPU_BUDGET = 768 * 2**20
 ACCELERATOR_BUDGET = 4 * 2**30
@@ -25,12 +29,20 @@ def resample_bytes(n: int, p: int, estimator: Estimator) -> int:
 def slice_size(each: int, budget: int, *, cpu: bool) -> int:
     """How many resamples to run at once. A CPU gains nothing from more than a few dozen."""
     fits = max(1, budget // each)
-    return min(1 << fits.bit_length() - 1, 32 if cpu else 1024)
+    most = (64 if each < 2**20 else 32) if cpu else 1024
+    return min(1 << fits.bit_length() - 1, most)
 
 
-def multipliers(key: Array, number: Array, n: int, units: Units | None) -> Array:
-    """The multipliers of one resample."""
-    return row_counts(key, number, n) if units is None else units.multipliers(key, number)
+def multipliers(key: Array, number: Array, layout: Layout, n: int, units: Units | None) -> Array:
+    """The multipliers of one resample, in the order of `layout`."""
+
+    def draw(key: Array, number: Array, layout: Layout, units: Units | None) -> Array:
+        counts = row_counts(key, number, n) if units is None else units.multipliers(key, number)
+        return layout.take(counts)
+
+    if n < _DRAW_SINGLY or jax.default_backend() != "cpu":
+        return draw(key, number, layout, units)
+    return jax.custom_batching.sequential_vmap(draw)(key, number, layout, units)
 
 
 def map_slices(one: Callable[[Array], T], count: int, size: int) -> T:

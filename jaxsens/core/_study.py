@@ -21,8 +21,8 @@ from jaxsens.core._estimators import (
     Unstabilised,
     UnstabilisedShift,
 )
-from jaxsens.core._layout import Layout, arrange, by_arm
-from jaxsens.core._numerics import dot
+from jaxsens.core._layout import Layout, arrange
+from jaxsens.core._numerics import dot, nonzero
 from jaxsens.core._outcome import Outcome, fit_outcome, refit_outcome
 from jaxsens.core._protocol import PropensityModel
 from jaxsens.core._status import Bounds, Status
@@ -78,6 +78,8 @@ class Study(NamedTuple):
 
 def prepare(data: Data, method: Method) -> Study:
     """Check, centre, sort and fit the full sample."""
+    # If a caller's `jit` closes over the data, XLA would sort and fit it while compiling, slowly.
+    data = jax.tree.map(lax.optimization_barrier, data)
     estimator = method.estimator
     a = lax.stop_gradient(data.a)
     seen = jnp.where(a == 1, method.estimand.seen[1], method.estimand.seen[0])
@@ -122,7 +124,7 @@ def prepare(data: Data, method: Method) -> Study:
     separated = jnp.all((study.log_odds(fit.params) > 0) | (study.weights == 0))
     status = _first_failure(
         (~valid, Status.INVALID_INPUT),
-        (~_has_both_arms(study, study.weights), Status.EMPTY_ARM),
+        (~jnp.all(_arm_totals(study, study.weights) > 0), Status.EMPTY_ARM),
         (jnp.logical_not(fit.converged) & separated, Status.SEPARATED),
         (jnp.logical_not(fit.converged), Status.NOT_CONVERGED),
     )
@@ -144,7 +146,7 @@ def _centres(a: Array, y: Array, weights: Array) -> Array:
     anchor = y[jnp.argmax(own, axis=1)]
     total = jnp.sum(own, axis=1)
     deviation = y - jnp.where(a == 1, anchor[1], anchor[0])
-    return anchor + dot(own, deviation) / jnp.where(total > 0, total, 1)
+    return anchor + dot(own, deviation) / nonzero(total)
 
 
 def _first_failure(*checks: tuple[Array, Any]) -> Array:
@@ -154,8 +156,8 @@ def _first_failure(*checks: tuple[Array, Any]) -> Array:
     return jnp.asarray(status)
 
 
-def _has_both_arms(study: Study, weights: Array) -> Array:
-    return jnp.all(by_arm(study.layout.arm, jnp.sum(weights, axis=1)) > 0)
+def _arm_totals(study: Study, weights: Array) -> Array:
+    return dot(jnp.stack([1 - study.a, study.a]), weights.ravel())
 
 
 def bounds_query(study: Study, lambdas: Array) -> Query:
@@ -180,24 +182,22 @@ def shift_query(study: Study, h: Array) -> Query:
 
 
 def fitted_arms(study: Study, multipliers: Array | None) -> tuple[Arms, Array]:
-    """Refit the models with one multiplier a row (None: the full sample), and give a status."""
+    """Refit the models with `(blocks, size)` multipliers, or take the full sample's fits."""
     weights, params, status = study.weights, study.params, study.status
     arm = study.layout.arm
     if multipliers is not None:
-        counts = study.layout.take(multipliers)
-        # A failed resample is computed as the full sample, so that no NaN reaches a gradient.
-        filled = _has_both_arms(study, (counts > 0) * weights)
-        weights *= jnp.where(filled, counts, 1).astype(weights.dtype)
+        weights *= multipliers.astype(weights.dtype)
+    totals = _arm_totals(study, weights)
+    if multipliers is not None:
         params, converged = study.method.model.fit(study.features, study.a, weights.ravel(), params)
         status = _first_failure(
             (status != Status.OK, status),
-            (~filled, Status.EMPTY_ARM),
+            (~jnp.all(totals > 0), Status.EMPTY_ARM),
             (jnp.logical_not(converged), Status.NOT_CONVERGED),
         )
 
     own, other, _ = (flags.astype(weights.dtype) for flags in study.method.estimand)
-    totals = by_arm(arm, jnp.sum(weights, axis=1))
-    target = own * totals + other * totals[::-1]
+    target = nonzero(own * totals + other * totals[::-1])
     value, offset = study.value, study.centre
     if study.outcome is not None and study.method.estimator.augmented:
         value, predictions = refit_outcome(study.outcome, arm, value, weights)
@@ -218,7 +218,7 @@ def evaluate(study: Study, query: Query, multipliers: Array | None) -> Bounds:
 
 def finish(limits: Array, status: Array, scale: str) -> Bounds:
     """Combine the arms' limits, and blank them if the resample failed."""
-    lower, upper = combine(limits, scale)
+    lower, upper = combine(jnp.where(status == Status.OK, limits, 0.5), scale)
     status = _first_failure(
         (status != Status.OK, status),
         (jnp.any(jnp.isnan(lower) | jnp.isnan(upper)), Status.UNDEFINED),

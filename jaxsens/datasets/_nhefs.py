@@ -22,4 +22,4 @@ def load_nhefs() -> pd.DataFrame:
     for *Causal Inference: What If* and distributed in Nick Huntington-Klein's package `causaldata`.
     """
     with importlib.resources.files(__package__).joinpath("nhefs.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)

@@ -1,0 +1,65 @@
+"""Settings and fixtures for all tests."""
+
+import importlib.metadata
+import os
+import socket
+from pathlib import Path
+
+# Compiling dominates, so most tests run unoptimised code. test_large.py has the rest.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ |= {"JAX_PLATFORMS": "cpu", "MPLBACKEND": "Agg", "JAXSENS_CACHE": ""}
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# With a worker on each core, XLA's own threads would only spin.
+os.environ.setdefault("NPROC", "1")
+
+import jax
+import pytest
+
+import jaxsens
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 4)
+
+# These run the same compiled programs, so they go to one worker. Other files go one by one.
+SHARING = "cli fitting oracle properties result survey tables tipping"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        name = item.path.stem.removeprefix("test_")
+        item.add_marker(pytest.mark.xdist_group("sharing" if name in SHARING.split() else name))
+
+
+@pytest.fixture(autouse=True)
+def loopback_only(monkeypatch):
+    resolve = socket.getaddrinfo
+
+    def guarded(host, *args, **kwargs):
+        assert host in ("127.0.0.1", "localhost", None), f"a test looked up {host}"
+        return resolve(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket, "getaddrinfo", guarded)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def fish_folder():
+    beside = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("JAXSENS_DATA") or beside)
+    if not folder.exists():
+        reason = "The fish data are not shipped: set JAXSENS_DATA (see docs/development.md)."
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def fish(fish_folder):
+    return jaxsens.datasets.load_fish(fish_folder)

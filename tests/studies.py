@@ -1,0 +1,95 @@
+"""Data for the tests. The made-up studies share one shape, and so their compiled programs."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxsens
+
+ROOT = Path(__file__).parents[1]
+N, P = 200, 4
+LAMBDAS = np.array([1.0, 1.6, 3.0, 20.0])
+ESTIMANDS = ["ate", "att", "atc", "mean", "nonrespondent_mean"]
+COLUMNS = [f"x{j}" for j in range(P)]
+
+FISH = {
+    "treatment": "fish_level",
+    "treated": "high",
+    "outcome": "log2(mercury)",
+    "covariates": "gender + age + income + income_missing + C(race) + education + smoking_ever"
+    " + smoking_now",
+}
+NHEFS = {
+    "outcome": "wt82_71",
+    "covariates": "sex + race + age + I(age**2) + C(education) + smokeintensity"
+    " + I(smokeintensity**2) + smokeyrs + I(smokeyrs**2) + C(exercise) + C(active) + wt71"
+    " + I(wt71**2)",
+}
+
+
+def reference(name):
+    return pd.read_csv(ROOT / "tests" / "reference" / f"{name}.csv")
+
+
+def arrays(kind="plain", seed=0, n=N, p=P):
+    """Return x, a and y. Each kind is awkward in its own way."""
+    rng = np.random.default_rng(10 + seed)
+    x = rng.normal(size=(n, p))
+    slope = 2.5 if kind == "poor_overlap" else 0.6
+    a = (rng.random(n) < 1 / (1 + np.exp(0.3 - slope * x[:, 0] + 0.3 * x[:, 1]))).astype(float)
+    if kind == "rare_levels":  # Resamples often lose these levels, from one arm or from both.
+        treated, control = np.flatnonzero(a == 1), np.flatnonzero(a == 0)
+        x[:, -1] = np.isin(np.arange(n), [treated[0], *control[:2]])
+        x[:, 1] = np.isin(np.arange(n), [*treated[1:3], *control[2:5]])
+    y = 0.8 * x[:, 0] + 0.5 * x[:, -1] + a + rng.normal(size=n)
+    if kind == "ties":
+        y = np.round(y)
+    if kind == "binary":
+        y = (y > 0.7).astype(float)
+    return x, a, y
+
+
+def table(kind="plain", seed=0, **columns):
+    x, a, y = arrays(kind, seed)
+    return pd.DataFrame(x, columns=COLUMNS).assign(a=a, y=y).assign(**columns)
+
+
+def counts(resamples, n=N, seed=1):
+    return np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), resamples)
+
+
+def analyze(data, **options):
+    """`jaxsens.analyze` on a made-up table. For the two means, the controls do not respond."""
+    defaults = {"treatment": "a", "outcome": "y", "covariates": COLUMNS, "lambdas": LAMBDAS}
+    if options.get("estimand") in ESTIMANDS[3:]:
+        data, defaults["treatment"] = data.assign(y=data["y"].where(data["a"] == 1)), None
+    if "resamples" not in options:
+        defaults["n_boot"] = 0
+    return jaxsens.analyze(data, **defaults | options)
+
+
+def bounds_of(result):
+    return result.to_frame()[["lower", "upper"]].to_numpy().T
+
+
+def draws_of(result):
+    """`(resamples, 2, lambdas)`, as the oracle gives them."""
+    return np.stack([result.draws.lower, result.draws.upper], axis=1)
+
+
+def python(*args, timeout=200, env=None, **options):
+    """Run Python in a process of its own."""
+    environment = os.environ | {"PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}"} | (env or {})
+    return subprocess.run(
+        [sys.executable, *map(str, args)],
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        check=False,
+        **options,
+    )

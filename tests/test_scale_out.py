@@ -1,0 +1,103 @@
+"""Slices, devices and processes change no draw."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from studies import ROOT, analyze, draws_of, table
+
+from jaxsens import InputError
+from jaxsens._execution import memory
+from jaxsens.core._estimators import ESTIMATORS
+
+WORKER = """
+import functools, os, sys
+import jax, jaxlib._jax as runtime, numpy as np
+from studies import analyze, draws_of, table
+from jaxsens import InputError
+from jaxsens._execution import sharding
+
+address, rank, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+jax.config.update("jax_num_cpu_devices", 2)
+# Collectives would otherwise listen on whatever address the host name has.
+gloo = functools.partial(runtime.make_gloo_tcp_collectives, hostname="127.0.0.1")
+runtime.make_gloo_tcp_collectives = gloo
+jax.distributed.initialize(
+    address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate",
+    heartbeat_timeout_seconds=30,
+)
+mesh = jax.make_mesh((4,), ("resamples",))
+np.save(path, draws_of(analyze(table("rare_levels"), n_boot=300, mesh=mesh)))
+try:
+    analyze(table("rare_levels"), n_boot=300, mesh=mesh, seed=rank)
+except InputError as error:
+    print(error, flush=True)
+
+if rank == 1:  # This process is lost in the middle of a run.
+    gather, calls = sharding._gather, []
+    sharding._gather = lambda *a: os._exit(9) if len(calls) == 3 else calls.append(1) or gather(*a)
+try:
+    analyze(table("rare_levels"), n_boot=3000, mesh=mesh)
+    print("finished", flush=True)
+except jax.errors.JaxRuntimeError:
+    print("failed", flush=True)
+os._exit(1)
+"""
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return draws_of(analyze(table("rare_levels"), n_boot=300))
+
+
+def test_a_small_memory_budget(expected):
+    found = analyze(table("rare_levels"), n_boot=70, memory_budget="200kB")
+    assert_allclose(draws_of(found), expected[:70], atol=1e-11)
+
+
+def test_a_mesh_of_devices(expected):
+    mesh = jax.make_mesh((2, 2), ("i", "j"))
+    found = analyze(table("rare_levels"), n_boot=300, mesh=mesh)
+    assert_allclose(draws_of(found), expected, atol=1e-11)
+    assert found.tipping_point().ci > 1
+
+
+def test_two_processes(expected, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+    environment = os.environ | {"PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}"}
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, address, str(rank), tmp_path / f"{rank}.npy"],
+            env=environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in (0, 1)
+    ]
+    try:
+        printed = [process.communicate(timeout=200) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for rank, (out, errors) in enumerate(printed):
+        assert "different data or options" in out, errors
+        assert_allclose(np.load(tmp_path / f"{rank}.npy"), expected, atol=1e-11)
+    assert printed[0][0].endswith("failed\n"), printed[0][1]
+
+
+def test_the_schedule_keeps_to_the_budget():
+    job = 1_000_000, 20, ESTIMATORS["sipw"]
+    shared, each = memory.shared_bytes(*job), memory._slices.resample_bytes(*job)
+    for budget in (shared + each, 10**9, 2 * 10**9):
+        size, workers = memory.schedule(*job, extra=0, budget=budget, lanes=2)
+        assert budget - 2 * size * workers * each < shared + each
+        assert shared + size * workers * each <= budget
+    with pytest.raises(InputError, match="this machine has"):
+        memory.schedule(10**8, 2000, ESTIMATORS["sipw"], extra=0, budget=None, lanes=2)
