@@ -15,7 +15,8 @@ MAX_PAIRS_BYTES = 2**30
 
 
 class Study:
-    def __init__(self, x, a, y):
+    def __init__(self, x, a, y, decrement=DECREMENT):
+        self.decrement = decrement
         self.order = np.lexsort((y, a))
         x, self.a, self.y = x[self.order], a[self.order], y[self.order] - y.mean()
         self.z = np.column_stack([np.ones(len(a)), (x - x.mean(axis=0)) / x.std(axis=0)])
@@ -51,7 +52,7 @@ class Study:
             step = np.linalg.solve(self.hessians(weighted) + ridge, score[..., None])[..., 0]
             step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True))
             coef[active] += step
-            going = (step * score).sum(axis=1) > DECREMENT * len(self.a) / 4
+            going = (step * score).sum(axis=1) > self.decrement * len(self.a) / 4
             if not going.all():
                 active, counts = active[going], counts[going]
             if not len(active):

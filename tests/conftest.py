@@ -22,15 +22,25 @@ import jaxsens
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 
-# These run the same compiled programs, so they go to one worker. Other files go one by one.
-SHARING = "cli fitting oracle properties result survey tables tipping"
+# Files in a group run the same compiled programs, so they go to one worker. Long groups go first.
+GROUPS = [
+    "cli fitting oracle properties result scale_out survey tables tipping",
+    "reference docs",
+    "gradients",
+    "large",
+    "models",
+    "examples",
+    "core",
+]
+GROUP_OF = {f"test_{name}": rank for rank, names in enumerate(GROUPS) for name in names.split()}
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: GROUP_OF.get(item.path.stem, len(GROUPS)))
     for item in items:
-        name = item.path.stem.removeprefix("test_")
-        item.add_marker(pytest.mark.xdist_group("sharing" if name in SHARING.split() else name))
+        name = item.path.stem
+        item.add_marker(pytest.mark.xdist_group(str(GROUP_OF.get(name, name))))
 
 
 @pytest.fixture(autouse=True)

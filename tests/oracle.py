@@ -67,6 +67,7 @@ def greatest_ratio(known, mass, y, strength, pairs=None):
         b_ub=np.zeros(limits.shape[0]),
         A_eq=[np.append(mass, known.sum())],
         b_eq=[n],
+        method="highs-ipm" if n > 1000 else "highs",
     )
     return -result.fun / n
 

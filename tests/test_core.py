@@ -5,12 +5,14 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracle
 import pytest
 from numpy.testing import assert_allclose
 from studies import ESTIMANDS, LAMBDAS, N, analyze, arrays, draws_of, python, table
 
 from jaxsens import InputError, core
 from jaxsens.core import Status, _api
+from jaxsens.core._resampling import row_counts
 
 
 def bootstrap(seed, *inputs, **options):
@@ -40,12 +42,14 @@ def test_new_values_cause_no_new_trace(x64, monkeypatch):
     assert traces == [1]
 
 
-@pytest.mark.parametrize("estimator", ["sipw", "saipw"])
-def test_float32(estimator):
+def test_float32():
+    draw = jax.jit(jax.vmap(lambda number: row_counts(jax.random.key(0), number, N)))
+    counts = np.asarray(draw(np.arange(24)))
     for kind in ("plain", "rare_levels", "poor_overlap"):
         x, a, y = arrays(kind)
-        found = bootstrap(0, x, a, y, LAMBDAS[:3], estimator=estimator)
-        expected = draws_of(analyze(table(kind), n_boot=24, estimator=estimator))[..., :3]
+        found = bootstrap(0, x, a, y, LAMBDAS[:3], estimator="saipw")
+        options = {"estimator": "saipw", "greatest": oracle.greatest_by_sorting}
+        expected = [oracle.bounds(x, a, y, LAMBDAS[:3], counts=row, **options) for row in counts]
         assert found.dtype == np.float32
         assert_allclose(found, expected, atol=2e-4 * y.std())
 

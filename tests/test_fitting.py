@@ -128,8 +128,7 @@ def test_poor_overlap_is_warned_of_only_where_it_is():
 
 @pytest.mark.parametrize("estimator", ["sipw", "saipw", "quantile_balancing"])
 def test_a_constant_outcome(estimator):
-    options = {"estimator": estimator, "n_boot": 10, "cluster": "unit"}
-    result = analyze(table(y=0.1, unit=np.arange(N) // 4), estimand="mean", **options)
+    result = analyze(table(y=0.1), estimand="mean", estimator=estimator, resamples=RESAMPLES)
     assert (draws_of(result) == 0.1).all()
     assert (bounds_of(result) == 0.1).all()
 

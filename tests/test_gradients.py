@@ -137,8 +137,8 @@ def limits(inputs, a, estimator, n_boot=40):
     return jnp.concatenate([*core.percentile_interval(draws, 0.1), mean]), draws.status
 
 
-@BOTH
-def test_confidence_limits(estimator):
+def test_confidence_limits():
+    estimator = "saipw"  # The bootstrap of sipw is differentiated in test_large.py.
     derivative = jax.jit(jax.jacrev(limits, has_aux=True), static_argnums=2)
     for kind in ("plain", "rare_levels"):
         inputs, a = inputs_of(kind)

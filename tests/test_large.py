@@ -1,6 +1,6 @@
 """Large samples take other paths: chunks of rows, and counts drawn one resample at a time.
 
-XLA has also miscompiled just past 16,384 rows, so these run with its optimisations on.
+XLA has also miscompiled a product fused with a sum, just past 16,384 rows.
 """
 
 import jax

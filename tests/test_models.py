@@ -6,10 +6,11 @@ import numpy as np
 import optax
 import oracle
 import pytest
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import expit, logit
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLM
 from studies import LAMBDAS, P, analyze, arrays, bounds_of, counts, draws_of, table
 
 from jaxsens import InputError, core
@@ -25,8 +26,8 @@ def expected(fit, kind="plain", **options):
 @pytest.mark.parametrize(("name", "link"), [("probit", "Probit"), ("cloglog", "CLogLog")])
 def test_links_agree_with_statsmodels(name, link):
     def fit(x, a, w):
-        family = sm.families.Binomial(getattr(sm.families.links, link)())
-        model = sm.GLM(a, oracle.design(x), family, var_weights=w + 1e-300)
+        family = families.Binomial(getattr(families.links, link)())
+        model = GLM(a, oracle.design(x), family, var_weights=w + 1e-300)
         fitted = model.fit(tol=1e-13, tol_criterion="params", maxiter=500).fittedvalues
         return logit(fitted)
 
@@ -66,8 +67,8 @@ def linear(params, x):
 START = {"slope": np.zeros(P), "intercept": 0.0}
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_a_linear_optax_model_reproduces_newton(optimizer):
+def test_a_linear_optax_model_reproduces_newton():
+    optimizer = optax.lbfgs()  # It needs more of the adapter than Adam, which an example uses.
     result = analyze(
         table(), propensity=core.OptaxModel(linear, START, optimizer), resamples=RESAMPLES
     )

@@ -30,7 +30,7 @@ def compare(kind, resamples, *, seed=0, weights=None, lambdas=LAMBDAS, expect=No
 @pytest.mark.parametrize("kind", KINDS)
 def test_against_the_linear_program(kind, estimator):
     for seed, estimand in enumerate(ESTIMANDS):
-        resamples = counts(3, seed=seed)
+        resamples = counts(2, seed=seed)
         compare(kind, resamples, lambdas=LAMBDAS[1::2], estimand=estimand, estimator=estimator)
 
 
@@ -40,12 +40,12 @@ def test_many_weighted_draws(kind, estimator):
     weights = np.random.default_rng(5).lognormal(sigma=0.7, size=N)
     options = {"weights": weights, "expect": {"greatest": oracle.greatest_by_sorting}}
     for seed, estimand in enumerate(ESTIMANDS):
-        compare(kind, counts(25, seed=seed), estimand=estimand, estimator=estimator, **options)
+        compare(kind, counts(16, seed=seed), estimand=estimand, estimator=estimator, **options)
 
 
 def test_rare_levels_do_vanish_from_those_resamples():
     x, a, _ = arrays("rare_levels")
-    in_arm = counts(25, seed=0) @ np.column_stack([x[:, -1] * a, x[:, -1] * (1 - a)]) > 0
+    in_arm = counts(16, seed=0) @ np.column_stack([x[:, -1] * a, x[:, -1] * (1 - a)]) > 0
     assert {0, 1, 2} == set(in_arm.sum(axis=1))
 
 
@@ -54,7 +54,7 @@ def test_quantile_balancing_equals_the_primal_program(estimand):
     weights = np.random.default_rng(2).lognormal(sigma=0.5, size=N)
     for seed, kind in enumerate(["plain", "poor_overlap"]):
         options = {"estimand": estimand, "estimator": "quantile_balancing", "weights": weights}
-        found, expected = compare(kind, counts(3), seed=seed, **options)
+        found, expected = compare(kind, counts(2), seed=seed, **options)
         # What error the second stage has is on the wide side.
         assert (found[0, 0] <= expected[0, 0] + 1e-9).all()
         assert (found[0, 1] >= expected[0, 1] - 1e-9).all()

@@ -156,7 +156,7 @@ def test_rows_are_indexed_like_the_table():
 def test_ratio_scales(scale, link):
     x, a, y = arrays("binary")
     treated, control = (oracle.bounds(x, arm, y, LAMBDAS, estimand="mean") for arm in (a, 1 - a))
-    found = analyze(table("binary"), scale=scale, n_boot=200)
+    found = analyze(table("binary"), scale=scale)
     assert_allclose(bounds_of(found), link(treated) / link(control[::-1]), rtol=1e-7)
     assert found.plot().get_yscale() == "log"
 

@@ -15,9 +15,9 @@ KEY = jax.random.key(3)
 
 
 def test_the_generator_is_threefry():
-    seed = np.array([7, 4_000_000_000], np.uint32)
-    expected = threefry_2x32(seed, np.arange(100, dtype=np.uint32))
-    assert_array_equal(jax.jit(random_words, static_argnums=1)(seed, 100), expected)
+    counters = np.append(np.full(50, 7), np.arange(50)).astype(np.uint32)
+    expected = threefry_2x32(jax.random.key_data(KEY), counters)
+    assert_array_equal(random_words(KEY, 7, 100), expected)
 
 
 def test_counts_are_multinomial_whatever_the_precision():
@@ -33,8 +33,7 @@ def test_counts_are_multinomial_whatever_the_precision():
 def test_rejected_words_are_replaced():
     n = 1_500_001  # About 160 words are rejected.
     counts = np.asarray(jax.jit(row_counts, static_argnums=2)(KEY, 0, n))
-    seed = jax.random.key_data(jax.random.fold_in(KEY, 0))
-    assert (np.asarray(random_words(seed, n)) // ((2**32 - 1) // n) >= n).sum() > 50
+    assert (np.asarray(random_words(KEY, 0, n)) // ((2**32 - 1) // n) >= n).sum() > 50
     assert counts.sum(dtype=int) == n
     assert_allclose(np.bincount(counts)[:5] / n, stats.poisson.pmf(np.arange(5), 1), atol=0.002)
 
@@ -66,6 +65,7 @@ def width(result):
     return row["ci_upper"] - row["ci_lower"]
 
 
+@pytest.mark.long
 def test_clusters_undo_repeating_every_row():
     data = table(unit=np.arange(N))
     repeated = data.loc[data.index.repeat(4)]
@@ -75,6 +75,7 @@ def test_clusters_undo_repeating_every_row():
     )
 
 
+@pytest.mark.long
 def test_coverage_with_two_clusters_a_stratum():
     """Treatment is by cluster, so a bootstrap that halves the variance would cover 75%."""
     cluster, covered = np.arange(N) // 2, []

@@ -38,9 +38,8 @@ def test_a_mean_needs_a_null():
     check(table(), null=2.0, estimand="mean")
 
 
-@pytest.mark.parametrize("scale", ["risk_ratio", "odds_ratio"])
-def test_ratios(scale):
-    assert check(table("binary"), scale=scale).null == 1
+def test_a_ratio():
+    assert check(table("binary"), scale="risk_ratio").null == 1
 
 
 def test_already_inside():

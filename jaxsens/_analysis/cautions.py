@@ -6,12 +6,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxsens._analysis.job import Job
 from jaxsens._errors import AnalysisWarning, listing
 from jaxsens._tables.columns import level_name
 from jaxsens.core._interval import MAX_FAILED_SHARE
+
+Arms = Mapping[str, Mapping[str, float]]  # the rows of `Diagnostics.arms`, treated first
 
 _TINY_CHANCE = 0.01
 _SMALL_CHANCE, _LARGE_SHARE = 0.05, 0.02
@@ -19,7 +20,7 @@ _FEW_CLUSTERS = 30
 
 
 def collect(
-    job: Job, log_odds: np.ndarray, arms: pd.DataFrame, failures: Mapping[str, int]
+    job: Job, log_odds: np.ndarray, arms: Arms, failures: Mapping[str, int]
 ) -> tuple[str, ...]:
     """All the warnings about one analysis."""
     return (
@@ -55,23 +56,23 @@ def _failures(job: Job, failures: Mapping[str, int]) -> Iterator[str]:
     yield f"{failed:,} of {total:,} resamples failed ({causes}). {consequence}"
 
 
-def _standing_in(job: Job, arms: pd.DataFrame) -> Iterator[tuple[int, str, str]]:
+def _standing_in(job: Job, arms: Arms) -> Iterator[tuple[int, str, str]]:
     """Each arm that has to stand for the other, with both names."""
-    names = arms.index[::-1]
+    names = list(arms)[::-1]
     for arm in (1, 0):
         if job.method.estimand.other[arm]:
             yield arm, names[arm], names[1 - arm]
 
 
-def _one_sided_levels(job: Job, arms: pd.DataFrame) -> Iterator[str]:
+def _one_sided_levels(job: Job, arms: Arms) -> Iterator[str]:
     sample = job.sample
     live = sample.weights > 0
     factors: dict[str, tuple[np.ndarray, Any]] = {}
     for design in filter(None, (sample.covariates, sample.outcome_covariates)):
         factors |= {name: (f.codes, f.categories) for name, f in design.factors.items()}
-        head = design.matrix[:200]
+        head = design.matrix[:20]
         for j, name in enumerate(design.names):  # A two-valued number is a factor too.
-            if design.sources[j] == (name,) and len(np.unique(head[:, j])) <= 2:
+            if design.sources[j] == (name,) and len(set(head[:, j])) <= 2:
                 values = design.matrix[:, j]
                 low, high = values.min(), values.max()
                 if low < high and ((values == low) | (values == high)).all():
@@ -93,7 +94,7 @@ def _one_sided_levels(job: Job, arms: pd.DataFrame) -> Iterator[str]:
             )
 
 
-def _overlap(job: Job, log_odds: np.ndarray, arms: pd.DataFrame) -> Iterator[str]:
+def _overlap(job: Job, log_odds: np.ndarray, arms: Arms) -> Iterator[str]:
     sample = job.sample
     live = sample.weights > 0
     for arm, name, _ in _standing_in(job, arms):
@@ -102,7 +103,7 @@ def _overlap(job: Job, log_odds: np.ndarray, arms: pd.DataFrame) -> Iterator[str
         target = live.sum() if own else (live & (sample.a != arm)).sum()
         # One row with that chance would carry about 1 / (chance * target) of the arm's weight.
         if chance < _TINY_CHANCE or (chance < _SMALL_CHANCE and chance * target < 1 / _LARGE_SHARE):
-            size, rows = arms.loc[name, "effective_size"], arms.loc[name, "rows"]
+            size, rows = arms[name]["effective_size"], arms[name]["rows"]
             extreme = f"as low as {chance:.2g}" if arm else f"within {chance:.2g} of 1"
             yield (
                 f"Poor overlap: some propensities are {extreme}, and the {rows:,} rows of the "

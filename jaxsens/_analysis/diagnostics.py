@@ -88,7 +88,7 @@ def diagnose(job: Job, full: FullSample, status: np.ndarray) -> Diagnostics:
             "largest_share": share[rows].max(),
         }
 
-    arms = pd.DataFrame([describe(arm == 1), describe(arm == 0)], index=list(names[::-1]))
+    arms = {names[i]: describe(arm == i) for i in (1, 0)}
     counted = np.where(estimand.seen[arm], share, -1)
     top = np.argpartition(-counted, min(_LARGEST, len(arm)) - 1)[:_LARGEST]
     top = top[np.argsort(-counted[top], kind="stable")]
@@ -99,10 +99,9 @@ def diagnose(job: Job, full: FullSample, status: np.ndarray) -> Diagnostics:
     )
     codes, counts = np.unique(status[status != Status.OK], return_counts=True)
     failures = {Status(code).message: int(n) for code, n in zip(codes, counts, strict=True)}
-    placed = sample.by_row({"propensity": propensity, "arm": sample.a})
     return Diagnostics(
-        propensity=placed["propensity"],
-        arms=arms,
+        propensity=pd.Series(sample.spread(propensity), sample.index.copy(), name="propensity"),
+        arms=pd.DataFrame(list(arms.values()), index=list(arms)),
         largest_weights=largest,
         balance=_balance(job, base, weights),
         dropped_rows=len(sample.index) - len(sample.rows),
@@ -110,7 +109,7 @@ def diagnose(job: Job, full: FullSample, status: np.ndarray) -> Diagnostics:
         failed_resamples=sum(failures.values()),
         failures=failures,
         warnings=cautions.collect(job, log_odds, arms, failures),
-        _arm=placed["arm"].to_numpy(),
+        _arm=sample.spread(sample.a),
     )
 
 

@@ -11,32 +11,33 @@ from jaxsens._execution import cache
 
 Options = tuple[tuple[str, Any], ...]
 
-# A program that runs once on this few rows is done sooner if it is compiled without optimising.
-_SMALL = 5000
+# On this few rows, a program that runs once spends far longer compiling than running.
+_SMALL = 20_000
 
 
-def _options(platform: str, *, optimise: bool) -> Options:
+def _options(platform: str, *, hasty: bool) -> Options:
     if platform != "cpu":
         return ()
-    options: Options = () if optimise else (("xla_backend_optimization_level", 0),)
+    # Each core has a slice of its own, so splitting one loop among the cores only adds waiting.
+    options: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
     if jaxlib.version.__version__.startswith("0.10."):
         # 0.10.2 can miscompile a product fused with a sum: jax-ml/jax issue 39103.
         options += (("xla_cpu_experimental_ynn_fusion_type", ""),)
-        if not optimise:  # The older code generator is quicker to run, and its code slower.
+        if hasty:  # The older code generator takes half the time, and makes slower code.
             options += (("xla_cpu_use_fusion_emitters", False),)
     return options
 
 
-def compiled(function: Callable[..., Any], *args: Any, optimise: bool = True) -> Any:
+def compiled(function: Callable[..., Any], *args: Any, hasty: bool = False) -> Any:
     """Return `function`, compiled for arguments like `args`."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(map(_abstract, leaves))
-    return _compile(function, structure, shapes, _options(jax.default_backend(), optimise=optimise))
+    return _compile(function, structure, shapes, _options(jax.default_backend(), hasty=hasty))
 
 
 def run_once(function: Callable[..., Any], *args: Any, rows: int) -> Any:
     """Run a program that an analysis needs once, or a few times."""
-    return compiled(function, *args, optimise=rows > _SMALL)(*args)
+    return compiled(function, *args, hasty=rows < _SMALL)(*args)
 
 
 def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:

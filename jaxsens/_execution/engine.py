@@ -144,7 +144,7 @@ class Engine:
 
         with float64():
             if mesh is None:
-                shared = jax.device_put(shared)
+                shared = self.study, query, jax.device_put(seeded)
                 program = compiled(programs.resample_slice, *shared, items(numbers[:1]))
 
                 def step(items: np.ndarray) -> Any:

@@ -1,6 +1,7 @@
 """How much memory a job needs, and how it is cut to fit."""
 
 import contextlib
+import functools
 import numbers
 import os
 import re
@@ -43,6 +44,7 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+@functools.cache
 def host_memory() -> float:
     """The machine's memory, or its container's limit; infinite where neither can be read."""
     limits = [float("inf")]

@@ -20,13 +20,15 @@ _LOOKS_NUMERIC = re.compile(r"[\s(<>$€£+−-]*[\d.,][\d.,'’\s]*(?:[eE][+-]?
 
 def is_categorical(column: Column) -> bool:
     """Whether a column holds levels, not numbers."""
-    return isinstance(column.dtype, pd.CategoricalDtype)
+    return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
 
 
 def plain(column: Column) -> Column:
     """Convert a column, keeping its nulls."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return column.astype(np.float64)
+        if column.dtype == np.float64:
+            return column
+        return pd.Series(column.to_numpy(np.float64), name=column.name, copy=False)
     if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
         column = column.astype(object).astype("category")
     if is_categorical(column):

@@ -1,6 +1,7 @@
 """Covariates to a design matrix, with its size checked before it is built."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -110,7 +111,9 @@ def build(
 
 
 def _factor(name: str, values: Any, *, from_text: bool) -> pd.Categorical:
-    factor = pd.Categorical(values).remove_unused_categories()
+    factor = pd.Categorical(values)
+    if is_categorical(values):
+        factor = factor.remove_unused_categories()
     levels = len(factor.categories)
     if from_text:
         refuse_numbers_as_text(values, f", or write C({name}) if the values are categories")
@@ -171,6 +174,13 @@ def _main_effects(covariates: Covariates, terms: Mapping[str, _Term], n: int) ->
     return Design(covariates.expression.text, matrix, tuple(names), sources, factors, constant)
 
 
+@functools.lru_cache(maxsize=32)
+def _parse(code: str) -> tuple[Any, ...]:
+    import formulaic  # noqa: PLC0415 - slow to import
+
+    return tuple(formulaic.Formula(code))
+
+
 def _from_formula(
     covariates: Covariates, columns: Mapping[str, Column], text: set[str], rows: np.ndarray
 ) -> Design:
@@ -178,7 +188,7 @@ def _from_formula(
 
     expression, role = covariates.expression, covariates.role
     try:
-        parsed = formulaic.Formula(expression.code)
+        parsed = _parse(expression.code)
     except Exception as error:
         cause = expression.readable(str(error)).partition("\n")[0]
         raise InputError(f"{role}: cannot read the formula {expression.text!r}. {cause}") from None

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._errors import InputError
-from jaxsens._tables.columns import Column, check_finite, numbers, plain
+from jaxsens._tables.columns import Column, check_finite, is_categorical, numbers, plain
 from jaxsens._tables.table import Table
 
 _TOKEN = re.compile(
@@ -129,7 +129,7 @@ def values(
     result = getattr(result, "__wrapped__", result)
     if np.shape(result) != rows.shape:
         raise InputError(f"{role} {expression.text!r} must give one number for each row.")
-    column = plain(pd.Series(result).rename(expression.text))
-    array = numbers(column.set_axis(rows), role)
+    column = plain(pd.Series(getattr(result, "array", result), name=expression.text))
+    array = numbers(column.set_axis(rows) if is_categorical(column) else column, role)
     check_finite(array, f"{role} {expression.text!r}", rows)
     return array

@@ -52,11 +52,15 @@ class Sample:
     outcome: str
     extras: Mapping[str, np.ndarray]  # further expressions; NaN where the outcome is not seen
 
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Give each row of the user's table its value, and a dropped row NaN."""
+        placed = np.full(len(self.index), np.nan)
+        placed[self.rows] = values
+        return placed
+
     def by_row(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
-        """Index values like the user's table. A dropped row gets NaN."""
-        values = np.full((len(self.index), len(columns)), np.nan)
-        values[self.rows] = np.column_stack(list(columns.values()))
-        return pd.DataFrame(values, index=self.index.copy(), columns=list(columns))
+        """Index values like the user's table."""
+        return pd.DataFrame({k: self.spread(v) for k, v in columns.items()}, self.index.copy())
 
 
 def read_sample(table: Table, roles: Roles, extras: Mapping[str, list[Any]]) -> Sample:
@@ -89,7 +93,7 @@ def read_sample(table: Table, roles: Roles, extras: Mapping[str, list[Any]]) -> 
     columns = {name: raw[name] if name in labels else plain(raw[name]) for name in raw}
     text = {name for name in raw if is_categorical(columns[name]) and not is_categorical(raw[name])}
 
-    null = {name: np.asarray(column.isna()) for name, column in columns.items()}
+    null = {name: np.asarray(pd.isna(column.array)) for name, column in columns.items()}
     seen = np.ones(len(table.index), bool)
     if "treatment" not in named:
         seen = ~np.any([null[name] for name in outcome.columns], axis=0)

@@ -64,9 +64,7 @@ class Table:
         """A column in the dtype it came in, indexed by position."""
         position = self.names.index(name)
         values: Any
-        if isinstance(self._data, pd.DataFrame):
-            values = self._data.iloc[:, position].array
-        elif isinstance(self._data, Mapping):
+        if isinstance(self._data, pd.DataFrame | Mapping):
             values = self._data[self._labels[position]]
         elif self._library == "pyarrow":
             values = self._data.column(position).to_pandas(integer_object_nulls=True)
@@ -77,7 +75,7 @@ class Table:
         if hasattr(values, "devices"):  # a JAX array
             values = np.asarray(values)
         if isinstance(values, pd.Series):
-            values = values.array
+            values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
         return pd.Series(values, name=name, copy=False)
 
     def labels(self, name: str) -> "pd.Series[Any]":

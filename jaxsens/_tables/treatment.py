@@ -18,8 +18,9 @@ class Treatment(NamedTuple):
 
 def read_treatment(column: Column, treated: object) -> tuple[np.ndarray, Treatment]:
     """Return the 0/1 indicator. Only 0/1 and booleans say by themselves which level is treated."""
-    counts = column.value_counts().sort_index()
-    levels = list(counts.index)
+    codes, found = column.array.factorize()
+    order = found.argsort()
+    levels, counts = list(found[order]), np.bincount(codes)[order]
     names = [level_name(level) for level in levels]
     shown = listing(f"{name!r} ({count:,})" for name, count in zip(names, counts, strict=True))
     if len(levels) != 2:
@@ -47,7 +48,7 @@ def read_treatment(column: Column, treated: object) -> tuple[np.ndarray, Treatme
             f"the command line). Its levels are {shown}."
         )
     (index,) = matches
-    indicator = np.asarray(column == levels[index], np.float64)
+    indicator = (codes == order[index]).astype(np.float64)
     return indicator, Treatment(column.name, names[1 - index], names[index])
 
 

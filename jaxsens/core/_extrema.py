@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxsens.core._arms import Arms, sides
 from jaxsens.core._layout import by_arm
-from jaxsens.core._numerics import dot, epsilon, sums
+from jaxsens.core._numerics import dot, epsilon, power_of_two, sums
 
 _MAX_PASSES = 100
 
@@ -75,7 +75,7 @@ def _best_cuts(arms: Arms, lambdas: Array) -> tuple[_Totals, Array]:
     A cumulative sum over all rows is slow, so it runs over the totals of short strips. Bisection
     finds the strip that holds the cut, and only that strip is summed row by row.
     """
-    width = max(16, min(arms.mass.shape[1] // 8, 128))
+    width = max(16, min(power_of_two(arms.mass.size // 1024), 128, arms.mass.shape[1]))
     known, mass, value, key = (
         rows.reshape(-1, width) for rows in (arms.known, arms.mass, arms.value, arms.key)
     )

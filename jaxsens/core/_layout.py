@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsens.core._numerics import chunk_rows, dot
+from jaxsens.core._numerics import chunk_rows, dot, power_of_two
 
 
 class Layout(NamedTuple):
@@ -34,7 +34,7 @@ class Layout(NamedTuple):
 def arrange(a: Array, key: Array) -> Layout:
     """Sort the rows by arm and then by `key`."""
     n = len(a)
-    size = min(max(32, 1 << max(n // 32, 1).bit_length() - 1), chunk_rows())
+    size = max(32, power_of_two(min(n // 32, chunk_rows())))
     blocks = -(-n // size) + 1
     order = lax.sort((a, key, jnp.arange(n, dtype=jnp.int32)), num_keys=2)[2]
     controls = jnp.sum(a == 0, dtype=jnp.int32)

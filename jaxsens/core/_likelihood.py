@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from jaxsens.core._numerics import dot, gram
+from jaxsens.core._numerics import dot, gram, sigmoid
 
 Link = Callable[[Array], Array]
 
@@ -43,7 +43,7 @@ class Problem(NamedTuple):
 def row_scores(link: Link, index: Array, sign: Array) -> Array:
     """Each row's derivative of the log-likelihood by its linear predictor."""
     log_odds, slope = jax.jvp(link, (index,), (jnp.ones_like(index),))
-    scores: Array = sign * slope * jax.nn.sigmoid(-sign * log_odds)
+    scores: Array = sign * slope * sigmoid(-sign * log_odds)
     return scores
 
 

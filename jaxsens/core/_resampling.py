@@ -1,6 +1,5 @@
 """Where a resample's multipliers come from. They depend on the key and its number alone."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,17 +11,15 @@ from jax import Array, lax
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def random_words(seed: Array, count: int) -> Array:
-    """Return `count` uniform 32-bit words from two words of seed: Threefry-2x32 in counter mode.
+@jax.jit
+def _threefry(seed: Array, left: Array, right: Array) -> Array:
+    """Encrypt pairs of 32-bit counters with Threefry-2x32, to shape `(2, pairs)`.
 
     This is JAX's own generator. Written out, it compiles to one vector loop, where JAX's CPU
     version makes five passes through memory; and no JAX setting can change the stream.
     """
-    half = -(-count // 2)
     keys = seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA)
-    left = lax.iota(jnp.uint32, half) + keys[0]
-    right = lax.iota(jnp.uint32, half) + np.uint32(half) + keys[1]
+    left, right = left + keys[0], right + keys[1]
     for stage in range(1, 6):
         for bits in _ROTATIONS[(stage - 1) % 2]:
             left += right
@@ -30,11 +27,14 @@ def random_words(seed: Array, count: int) -> Array:
         left += keys[stage % 3]
         right += keys[(stage + 1) % 3] + np.uint32(stage)
     # A selection stays a vector loop when XLA fuses it, and a concatenation does not.
-    return jnp.where(jnp.arange(2)[:, None] == 0, left[None], right[None]).ravel()[:count]
+    return jnp.where(jnp.arange(2)[:, None] == 0, left[None], right[None])
 
 
-def _seed(key: Array, number: Array) -> Array:
-    return jax.random.key_data(jax.random.fold_in(key, number))[:2]
+def random_words(key: Array, number: Array, count: int) -> Array:
+    """Return `count` uniform 32-bit words. Each resample has its own range of counters."""
+    places = lax.iota(jnp.uint32, -(-count // 2))
+    numbers = jnp.full_like(places, number)
+    return _threefry(jax.random.key_data(key), numbers, places).ravel()[:count]
 
 
 def _tally(picks: Array, size: int) -> Array:
@@ -52,7 +52,7 @@ def row_counts(key: Array, number: Array, n: int) -> Array:
     share = (2**32 - 1) // n
     expected = n * (2**32 / (share * n) - 1)
     spare = math.ceil(expected + 12 * math.sqrt(expected)) + 16
-    picks = lax.div(random_words(_seed(key, number), n + spare), np.uint32(share))
+    picks = lax.div(random_words(key, number, n + spare), np.uint32(share))
     rejected = jnp.sum(picks[:n] >= n, dtype=jnp.int32)
     needed = jnp.cumsum(picks[n:] < n, dtype=jnp.int32) <= rejected
     return _tally(picks.at[n:].set(jnp.where(needed, picks[n:], n)), n)
@@ -68,7 +68,7 @@ class Units(NamedTuple):
 
     def multipliers(self, key: Array, number: Array) -> Array:
         """Each row's multiplier in one resample."""
-        words = random_words(_seed(key, number), 2 * len(self.size)).reshape(2, -1)
+        words = random_words(key, number, 2 * len(self.size)).reshape(2, -1)
         picks = lax.div(words, jnp.broadcast_to(np.uint32(2**32 - 1) // self.size, words.shape))
         # One second chance leaves a unit's probability off by under (size / 2³²)².
         pick = jnp.where(picks[0] < self.size, picks[0], lax.rem(words[1], self.size))

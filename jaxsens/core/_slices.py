@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxsens.core._estimators import Estimator
 from jaxsens.core._layout import Layout
+from jaxsens.core._numerics import power_of_two
 from jaxsens.core._resampling import Units, row_counts
 
 T = TypeVar("T")
@@ -28,9 +29,8 @@ def resample_bytes(n: int, p: int, estimator: Estimator) -> int:
 
 def slice_size(each: int, budget: int, *, cpu: bool) -> int:
     """How many resamples to run at once. A CPU gains nothing from more than a few dozen."""
-    fits = max(1, budget // each)
     most = (64 if each < 2**20 else 32) if cpu else 1024
-    return min(1 << fits.bit_length() - 1, most)
+    return min(power_of_two(budget // each), most)
 
 
 def multipliers(key: Array, number: Array, layout: Layout, n: int, units: Units | None) -> Array:

@@ -1,0 +1,44 @@
+"""The arithmetic that no implementation can skip, timed alone, in the cache, on every core.
+
+For each row and resample: one random word, and three passes of a product with the coefficients, an
+exponential and a product back.
+"""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsens.core._resampling import random_words
+
+PASSES = 3
+
+
+def arithmetic(n, p, n_boot):
+    """Return a function that does that work."""
+    cpu = jax.default_backend() == "cpu"
+    rows, lanes = (1024, 32) if cpu else (n, 256)
+    z = np.random.default_rng(0).normal(size=(rows, p + 1)) / rows
+
+    @jax.jit
+    def run_slice(z, seed):
+        def chunk(i, state):
+            coef, words = state
+            for _ in range(PASSES):
+                coef = jnp.exp(coef @ z.T) @ z
+            return coef, words ^ random_words(jax.random.key(seed), i, rows * lanes)
+
+        start = jnp.zeros((lanes, p + 1)), jnp.zeros(rows * lanes, jnp.uint32)
+        return jax.lax.fori_loop(0, round(n / rows), chunk, start)
+
+    def one(number):
+        with jax.enable_x64(True):
+            jax.block_until_ready(run_slice(z, number))
+
+    def run():
+        with ThreadPoolExecutor(os.cpu_count() if cpu else 1) as pool:
+            list(pool.map(one, range(round(n_boot / lanes))))
+
+    return run

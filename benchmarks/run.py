@@ -1,0 +1,279 @@
+"""Print the ratios in docs/performance.md. Each compares runs that took turns in this process.
+
+python benchmarks/run.py [PART ...]
+"""
+
+import argparse
+import functools
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import baseline
+import cases
+import floor
+import jax
+import numpy as np
+import peer
+from cases import LAMBDAS
+from threadpoolctl import threadpool_limits
+
+import jaxsens
+
+N_BOOT = 1000
+
+
+def timed(function, *args, **kwargs):
+    """Make a function that makes the call and returns how long it took."""
+
+    def run():
+        start = time.perf_counter()
+        function(*args, **kwargs)
+        return time.perf_counter() - start
+
+    return run
+
+
+def race(rounds, **runs):
+    """Take turns, and return each one's median time."""
+    times = [[run() for run in runs.values()] for _ in range(rounds)]
+    medians = dict(zip(runs, map(statistics.median, zip(*times, strict=True)), strict=True))
+    print(f"  median seconds of {rounds}: " + ", ".join(f"{k} {v:.3g}" for k, v in medians.items()))
+    return medians
+
+
+def show(label, value, target=""):
+    print(f"  {label:58}{value:10,.2f}   {target}")
+
+
+def threaded_baseline(*args):
+    with threadpool_limits(1):
+        baseline.bootstrap(*args, threads=os.cpu_count())
+
+
+def check_agreement(case, arrays, resamples):
+    """A race means nothing unless both compute the same draws."""
+    n = len(case.table)
+    counts = np.random.default_rng(0).multinomial(n, np.full(n, 1 / n), resamples)
+    study = baseline.Study(*arrays, decrement=1e-14)
+    expected = np.array(study.bounds(counts[:, study.order].astype(float), LAMBDAS))
+    draws = case.analyze(resamples=counts).draws
+    error = np.abs([draws.lower, draws.upper] - expected).max() / arrays[2].std()
+    print(f"  largest error in {resamples} draws, in outcome deviations: {error:.1e}")
+    if not error < 1e-6:
+        sys.exit("The draws are not within 1e-6 of an exact refit.")
+
+
+def main_case(case, rounds, *, speedup, peer_speedup, peer_resamples, extra):
+    print(f"  first call, compiling included: {timed(case.analyze)():.1f} s")
+    arrays = case.arrays()
+    variants = {"saipw": {"estimator": "saipw"}, "fifty": {"lambdas": np.geomspace(1, 20, 50)}}
+    for options in variants.values():
+        case.analyze(n_boot=1, **options)
+    runs = {
+        "sipw": timed(case.analyze),
+        "baseline": timed(baseline.bootstrap, *arrays, LAMBDAS, N_BOOT),
+        "threaded": timed(threaded_baseline, *arrays, LAMBDAS, N_BOOT),
+        "one": timed(case.analyze, lambdas=np.e),
+        **{name: timed(case.analyze, **options) for name, options in variants.items()},
+        **extra,
+    }
+    times = race(rounds, **runs)
+    show("baseline / SIPW", times["baseline"] / times["sipw"], f"target ≥ {speedup}")
+    show("baseline with a batch on each core / SIPW", times["threaded"] / times["sipw"])
+    show("SAIPW / SIPW", times["saipw"] / times["sipw"], "target ≤ 2.5")
+    show("50 Λ / 5 Λ", times["fifty"] / times["sipw"], "target ≤ 1.5")
+    if peer.installed():
+        scale = N_BOOT / peer_resamples
+        against = race(
+            min(rounds, 3),
+            bootsens=lambda: peer.seconds(*arrays, peer_resamples) * scale,
+            sipw=runs["sipw"],
+            one=runs["one"],
+        )
+        if scale > 1:
+            print(f"  bootsens is extrapolated from {peer_resamples} resamples")
+        five = 5 * against["bootsens"] / against["sipw"]
+        show("bootsens (5 × its time for one Λ) / SIPW", five, f"target ≥ {peer_speedup}")
+        show("bootsens / SIPW, one Λ each", against["bootsens"] / against["one"])
+    else:
+        print("  bootsens is not installed in R, so it was not timed")
+    check_agreement(case, arrays, 1000 if len(case.table) < 10_000 else 64)
+    return times
+
+
+def fish():
+    """The fish data: n = 1,107, p = 12"""
+    main_case(cases.fish(), 15, speedup=2.5, peer_speedup=500, peer_resamples=N_BOOT, extra={})
+
+
+def medium():
+    """n = 100,000, p = 20"""
+    arithmetic = floor.arithmetic(100_000, 20, N_BOOT)
+    arithmetic()
+    options = {"speedup": 4, "peer_speedup": 1000, "peer_resamples": 20}
+    times = main_case(cases.normal(100_000), 3, extra={"floor": timed(arithmetic)}, **options)
+    show("SIPW / arithmetic floor", times["sipw"] / times["floor"], "target about 2")
+
+
+def methods():
+    """Other methods, on the fish data"""
+    case = cases.fish()
+    sharp = functools.partial(case.analyze, estimator="quantile_balancing")
+    augmented = functools.partial(case.analyze, estimator="saipw")
+    for run in (case.analyze, sharp, augmented):
+        run()
+
+    def tipping(run):
+        def after_the_analysis():
+            return timed(run().tipping_point)()
+
+        return after_the_analysis
+
+    times = race(
+        5,
+        sipw=timed(case.analyze),
+        sipw_tipping=tipping(case.analyze),
+        saipw=timed(augmented),
+        saipw_tipping=tipping(augmented),
+        sharp=timed(sharp),
+    )
+    show("quantile balancing / SIPW", times["sharp"] / times["sipw"], "target ≤ 30")
+    for name in ("sipw", "saipw"):
+        show(f"tipping point / analysis, {name}", times[f"{name}_tipping"] / times[name], "about 1")
+    case.analyze(lambdas=np.e, n_boot=1, lipschitz=jaxsens.Lipschitz(9))
+    for constant in (4, 1, 0.25):
+        model = jaxsens.Lipschitz(constant, ["age", "income", "log2(mercury)"])
+        took = timed(case.analyze, lambdas=np.e, n_boot=60, lipschitz=model)()
+        print(f"  Lipschitz constant {constant}, one Λ: {took / 60:.3f} s a resample")
+
+
+def awkward():
+    """n = 20,000 with p = 300, and with p = 10 and 20 rare levels; 100 resamples"""
+    for name, case in {
+        "p = 300": cases.normal(20_000, 300),
+        "rare levels": cases.normal(20_000, 10, 20),
+    }.items():
+        arrays = case.arrays()
+        case.analyze(n_boot=1)
+        times = race(
+            3,
+            sipw=timed(case.analyze, n_boot=100),
+            baseline=timed(baseline.bootstrap, *arrays, LAMBDAS, 100),
+        )
+        show(f"baseline / SIPW, {name}", times["baseline"] / times["sipw"], "target > 1")
+        check_agreement(case, arrays, 16)
+
+
+def peak_memory(n, n_boot):
+    """Run one analysis in a new process, and return its peak in GB, the table included."""
+    command = [sys.executable, __file__, "--alone", str(n), str(n_boot)]
+    peak, seconds = map(float, subprocess.check_output(command).split())
+    print(f"  n = {n:,}, {n_boot:,} resamples, compiling included: {seconds:.0f} s")
+    return peak
+
+
+def alone(n, n_boot):
+    seconds = timed(cases.normal(n).analyze, n_boot=n_boot)()
+    unit = 1 if sys.platform == "darwin" else 1024
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9, seconds)
+
+
+def million():
+    """n = 1,000,000, p = 20"""
+    for n_boot in (50, 500):  # A new process inherits this one's peak, so these come first.
+        show(f"peak GB, {n_boot} resamples", peak_memory(10**6, n_boot), "target < 2")
+    small, large = cases.normal(10**5), cases.normal(10**6)
+    small.analyze(n_boot=1), large.analyze(n_boot=1)
+    times = race(
+        1, before=timed(small.analyze), million=timed(large.analyze), after=timed(small.analyze)
+    )
+    show(
+        "n = 10⁶ / n = 10⁵",
+        2 * times["million"] / (times["before"] + times["after"]),
+        "target ≤ 13",
+    )
+
+
+def ten_million():
+    """n = 10,000,000, p = 20"""
+    show("peak GB, 100 resamples", peak_memory(10**7, 100), "target < 12")
+
+
+def command():
+    """The command on the fish data, as a whole process"""
+    case = cases.fish()
+    with tempfile.TemporaryDirectory() as folder:
+        case.table.to_csv(Path(folder, "fish.csv"), index=False)
+        words = [sys.executable, "-m", "jaxsens", "analyze", Path(folder, "fish.csv")]
+        words += [f"--{name}={value}" for name, value in case.options.items() if name != "progress"]
+        words += ["--lambdas", ",".join(map(str, LAMBDAS))]
+
+        def run(words, cache):
+            environment = os.environ | {"JAXSENS_CACHE": cache or tempfile.mkdtemp(dir=folder)}
+            subprocess.run(words, env=environment, check=True, capture_output=True)
+
+        kept = tempfile.mkdtemp(dir=folder)
+        run(words, kept)
+        runs = {
+            "first": timed(run, words, None),
+            "later": timed(run, words, kept),
+            "imports": timed(run, [sys.executable, "-c", "import jax, pandas, formulaic"], kept),
+        }
+        if peer.installed():
+            runs["bootsens"] = timed(peer.seconds, *case.arrays(), N_BOOT)
+        times = race(3, **runs)
+    show(
+        "later run / importing JAX, pandas and formulaic",
+        times["later"] / times["imports"],
+        "target ≤ 2",
+    )
+    if "bootsens" in times:
+        show("bootsens at one Λ / first run", times["bootsens"] / times["first"], "target > 1")
+    else:
+        print("  bootsens is not installed in R, so it was not timed")
+
+
+def float32():
+    """The core in float32 against float64: largest error of a draw, in outcome deviations"""
+    for name, case in {"fish": cases.fish(), "n = 100,000": cases.normal(100_000)}.items():
+        arrays = case.arrays()
+        for estimator in ("sipw", "saipw"):
+            exact = case.analyze(n_boot=64, estimator=estimator).draws
+            found = jaxsens.core.bootstrap(
+                jax.random.key(0), *arrays, LAMBDAS, n_boot=64, estimator=estimator
+            )
+            error = np.abs(np.array(found[:2]) - [exact.lower, exact.upper]).max() / arrays[2].std()
+            print(f"  {name}, {estimator}: {error:.1e}")
+
+
+PARTS = {
+    part.__name__: part
+    for part in (fish, medium, methods, awkward, million, ten_million, command, float32)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; the default is all")
+    parser.add_argument("--alone", nargs=2, type=int, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
+    sys.stdout.reconfigure(line_buffering=True)
+    if arguments.alone:
+        alone(*arguments.alone)
+    elif len(arguments.parts) == 1:
+        part = PARTS[arguments.parts[0]]
+        device = jax.devices()[0].device_kind
+        print(f"\n{part.__doc__} (JAX {jax.__version__}, {device}, {os.cpu_count()} cores)")
+        part()
+    else:  # A process for each part keeps first calls cold and peaks apart.
+        failures = [
+            subprocess.call([sys.executable, __file__, name]) for name in arguments.parts or PARTS
+        ]
+        sys.exit(any(failures))
