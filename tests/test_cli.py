@@ -54,6 +54,7 @@ def test_every_option_of_analyze_is_a_flag():
     assert options <= set(inspect.signature(app.analyze).parameters)
 
 
+@pytest.mark.newest
 def test_the_three_formats_agree_with_the_library(run):
     expected = analyze(table(), n_boot=100, seed=4, lambdas=[1, 2.5])
     command = [
@@ -79,6 +80,16 @@ def test_the_three_formats_agree_with_the_library(run):
     options = {name: value for name, value in document["options"].items() if name != "null"}
     repeated = jaxsens.analyze(pd.read_csv(document["input"]["file"]), **options)
     assert_allclose(repeated.to_frame(), expected.to_frame())
+
+
+def test_stored_json_can_be_repeated_and_keeps_its_keys(run):
+    stored = strict((ROOT / "tests" / "stored" / "version-1.json").read_text("utf-8"))
+    flags = ["--n-boot", "100", "--format", "json"]
+    current = strict(run("analyze", "study.csv", *STUDY, *flags).out)
+    assert set(pd.json_normalize(stored)) <= set(pd.json_normalize(current))
+    options = {name: value for name, value in stored["options"].items() if name != "null"}
+    repeated = jaxsens.analyze(table(), **options).to_frame()
+    assert_allclose(repeated, pd.DataFrame(stored["bounds"]), atol=1e-6)
 
 
 def test_json_has_no_bare_nan_or_infinity(run):
@@ -150,6 +161,7 @@ def test_help_does_not_import_jax():
     assert done.returncode == 0
 
 
+@pytest.mark.newest
 def test_the_program_cache_survives_damage(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_folders", [])
     folder, traces = tmp_path / "programs", []

@@ -14,6 +14,8 @@ from jaxsens import InputError, core
 from jaxsens.core import Status, _api
 from jaxsens.core._resampling import row_counts
 
+pytestmark = pytest.mark.newest
+
 
 def bootstrap(seed, *inputs, **options):
     draws = core.bootstrap(jax.random.key(seed), *inputs, **{"n_boot": 24} | options)

@@ -9,8 +9,6 @@ from studies import LAMBDAS, arrays, counts, reference
 from benchmarks import baseline
 from examples import neural_propensity, power_curve, simulation, structured_confounder
 
-pytestmark = pytest.mark.long
-
 
 def test_simulation():
     table, paper = (

@@ -109,6 +109,7 @@ def assert_is_nhefs(table):
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.newest
 def test_every_spelling(read, name):
     assert_is_nhefs(read(SPELLINGS[name]))
 

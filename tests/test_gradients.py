@@ -67,6 +67,7 @@ def setup(estimator, estimand="ate", kind="plain"):
 
 @BOTH
 @pytest.mark.parametrize("estimand", ESTIMANDS)
+@pytest.mark.newest
 def test_every_estimand(estimand, estimator):
     inputs, a, function, derivative = setup(estimator, estimand)
     if "mean" in estimand:
@@ -137,6 +138,7 @@ def limits(inputs, a, estimator, n_boot=40):
     return jnp.concatenate([*core.percentile_interval(draws, 0.1), mean]), draws.status
 
 
+@pytest.mark.newest
 def test_confidence_limits():
     estimator = "saipw"  # The bootstrap of sipw is differentiated in test_large.py.
     derivative = jax.jit(jax.jacrev(limits, has_aux=True), static_argnums=2)

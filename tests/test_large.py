@@ -15,6 +15,7 @@ import jaxsens
 from jaxsens import core
 from jaxsens.core._resampling import row_counts
 
+pytestmark = pytest.mark.newest
 SIZE = 16_385
 KEY = jax.random.key(0)
 WORKER = f"""

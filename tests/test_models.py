@@ -67,6 +67,7 @@ def linear(params, x):
 START = {"slope": np.zeros(P), "intercept": 0.0}
 
 
+@pytest.mark.newest
 def test_a_linear_optax_model_reproduces_newton():
     optimizer = optax.lbfgs()  # It needs more of the adapter than Adam, which an example uses.
     result = analyze(
@@ -114,6 +115,7 @@ class ByCell(core.PropensityModel):
         return jnp.where(x[:, 0] > self.cut, params[1], params[0])
 
 
+@pytest.mark.newest
 def test_a_model_of_ones_own_also_after_it_is_changed():
     model = ByCell(0.0)
     for cut in (0.0, 0.5):

@@ -28,6 +28,7 @@ def compare(kind, resamples, *, seed=0, weights=None, lambdas=LAMBDAS, expect=No
 
 @pytest.mark.parametrize("estimator", ["sipw", "saipw"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.newest
 def test_against_the_linear_program(kind, estimator):
     for seed, estimand in enumerate(ESTIMANDS):
         resamples = counts(2, seed=seed)
@@ -50,6 +51,7 @@ def test_rare_levels_do_vanish_from_those_resamples():
 
 
 @pytest.mark.parametrize("estimand", ESTIMANDS)
+@pytest.mark.newest
 def test_quantile_balancing_equals_the_primal_program(estimand):
     weights = np.random.default_rng(2).lognormal(sigma=0.5, size=N)
     for seed, kind in enumerate(["plain", "poor_overlap"]):

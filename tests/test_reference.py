@@ -18,6 +18,7 @@ def assert_bounds(result, rows, tolerance):
     assert_allclose(bounds_of(result), rows[["lower", "upper"]].T, atol=tolerance, rtol=0)
 
 
+@pytest.mark.newest
 def test_fish_bounds(fish):
     for options, lambdas, rows in cases("fish_bounds"):
         assert_bounds(
@@ -25,6 +26,7 @@ def test_fish_bounds(fish):
         )
 
 
+@pytest.mark.newest
 def test_fish_resamples(fish):
     resamples = reference("fish_resample_counts").to_numpy().T
     for options, lambdas, rows in cases("fish_resample_bounds"):
@@ -34,7 +36,6 @@ def test_fish_resamples(fish):
             assert_allclose(getattr(draws, side), expected, atol=1e-6, rtol=0)
 
 
-@pytest.mark.long
 def test_the_example_gives_the_papers_intervals(fish_folder, monkeypatch, tmp_path, capsys):
     monkeypatch.setenv("JAXSENS_DATA", str(fish_folder))
     tables = fish_example.main(["--n-boot", "4000", "--figure", str(tmp_path / "fish.png")])
@@ -68,6 +69,7 @@ def test_quantile_balancing(fish):
         assert_bounds(jaxsens.analyze(fish, **FISH, **options), rows, 1e-5)
 
 
+@pytest.mark.newest
 def test_lipschitz(fish):
     for options, lambdas, rows in cases("fish_lipschitz", ["constant"]):
         model = jaxsens.Lipschitz(options["constant"], ["age", "income", "log2(mercury)"])

@@ -15,6 +15,7 @@ from jaxsens import InputError
 from jaxsens._execution import memory
 from jaxsens.core._estimators import ESTIMATORS
 
+pytestmark = pytest.mark.newest
 WORKER = """
 import functools, os, sys
 import jax, jaxlib._jax as runtime, numpy as np

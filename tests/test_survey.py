@@ -65,7 +65,6 @@ def width(result):
     return row["ci_upper"] - row["ci_lower"]
 
 
-@pytest.mark.long
 def test_clusters_undo_repeating_every_row():
     data = table(unit=np.arange(N))
     repeated = data.loc[data.index.repeat(4)]
@@ -75,7 +74,6 @@ def test_clusters_undo_repeating_every_row():
     )
 
 
-@pytest.mark.long
 def test_coverage_with_two_clusters_a_stratum():
     """Treatment is by cluster, so a bootstrap that halves the variance would cover 75%."""
     cluster, covered = np.arange(N) // 2, []

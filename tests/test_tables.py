@@ -66,6 +66,7 @@ def test_other_treatments_need_their_treated_level(control, treated):
         pa.Table.from_pandas,
     ],
 )
+@pytest.mark.newest
 def test_containers_dtypes_and_indexes(convert):
     same(convert(CLEAN))
     same(convert(CLEAN), covariates=["x0", "x1", "site"])
@@ -116,6 +117,13 @@ def test_nulls(convert):
         analyze(data, covariates=FORMULA)
     found = same(data, missing="drop")
     assert "A further 3 rows with missing values were dropped" in " ".join(found.summary().split())
+
+
+def test_a_word_in_a_dropped_row_does_not_make_numbers_a_factor():
+    clean = table(x1=np.arange(N) % 5)
+    units = pd.DataFrame({"x1": ["years"], "y": ["kg"]})
+    data = pd.concat([units, clean.astype({"x1": str, "y": str})])
+    assert_allclose(bounds_of(analyze(data, missing="drop")), bounds_of(analyze(clean)))
 
 
 def test_own_resamples_follow_the_rows_of_the_whole_table():

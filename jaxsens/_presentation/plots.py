@@ -108,7 +108,13 @@ def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
     _log_axis(ax.xaxis, 1, right)
     ax.set_xlabel("Strength of hidden confounding, Λ")
     ax.set_ylabel(textwrap.fill(_literal(text.capitalised(setting.quantity)), 42))
-    ax.legend(frameon=False, fontsize="small", loc="best")
+    if (
+        max(marks, default=0) > x[-1] or findings.benchmarks is not None
+    ):  # Then no corner is sure to be free.
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 2}
+        ax.legend(frameon=False, fontsize="small", **below)
+    else:
+        ax.legend(frameon=False, fontsize="small", loc="best")
     return ax
 
 
@@ -145,18 +151,11 @@ def _mark_benchmarks(findings: Findings, ax: "Axes") -> list[float]:
     for i, (name, value) in enumerate(values.items()):
         label = None if i else "Measured covariate, if left out"
         ax.axvline(value, color=_GREY, linewidth=0.8, linestyle=":", label=label)
-        ax.annotate(
-            _literal(name, 18),
-            (value, 1),
-            (np.exp(places[i]), 1.04),
-            xycoords=edge,
-            textcoords=edge,
-            rotation=40,
-            rotation_mode="anchor",
-            fontsize="small",
-            color=_GREY,
-            arrowprops={"arrowstyle": "-", "color": _GREY, "linewidth": 0.6, "relpos": (0, 0)},
-        )
+        place = np.exp(places[i])
+        leader = {"transform": edge, "clip_on": False, "color": _GREY, "linewidth": 0.6}
+        ax.plot([value, place], [1, 1.025], scaley=False, **leader)
+        style: dict[str, Any] = {"rotation": 40, "rotation_mode": "anchor", "fontsize": "small"}
+        ax.text(place, 1.035, _literal(name, 18), transform=edge, color=_GREY, **style)
     return list(values)
 
 

@@ -27,7 +27,7 @@ def render(
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     found = findings.diagnostics
     pictures = {
-        "sensitivity": plots.render(functools.partial(plots.sensitivity, findings), "png"),
+        "sensitivity": plots.render(functools.partial(plots.sensitivity, findings), "png", (7, 5)),
         "overlap": plots.render(found.plot_overlap, "png", (7, 3.2)),
     }
     if len(found.balance):

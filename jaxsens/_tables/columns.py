@@ -69,11 +69,11 @@ def refuse_numbers_as_text(column: Column, remedy: str) -> None:
     numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(cell)) and cell != "." for cell in cells])
     if counts[numeric].sum() * 2 <= counts.sum() and numeric.sum() * 2 <= len(cells):
         return
-    stray = cells[pd.isna(pd.to_numeric(cells, errors="coerce")) | ~numeric]
-    if len(stray):
-        words = stray.intersection(cells[~numeric], sort=False)
-        cell = (words if len(words) else stray)[0]
-        row = int(np.argmax(column.astype(str) == cell))
+    unreadable = pd.isna(pd.to_numeric(cells, errors="coerce"))
+    if unreadable.any() or not numeric.all():
+        stray = cells[unreadable] if numeric.all() else cells[~numeric]
+        row = int(np.argmax(column.astype(str).isin(stray)))
+        cell = str(column.iloc[row])
         raise InputError(
             f"Column {column.name!r} holds numbers, but data row {column.index[row] + 1:,} has "
             f"{cell!r}. Correct such cells or make them null{remedy}."
@@ -83,6 +83,12 @@ def refuse_numbers_as_text(column: Column, remedy: str) -> None:
             f"Column {column.name!r} holds numbers stored as text, such as {cells[0]!r}. "
             f"Convert it with pandas.to_numeric{remedy}."
         )
+
+
+def without_strays(before: Column, after: Column) -> Column:
+    """A text column is numeric after all if its only words were in rows that were dropped."""
+    were, are = (pd.to_numeric(c.cat.categories, errors="coerce") for c in (before, after))
+    return after.astype(np.float64) if were.isna().any() and not are.isna().any() else after
 
 
 def numbers(column: Column, role: str) -> np.ndarray:

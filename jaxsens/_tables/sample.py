@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsens._errors import InputError, check_choice, listing
 from jaxsens._tables import design, expressions
-from jaxsens._tables.columns import Column, is_categorical, numbers, plain
+from jaxsens._tables.columns import Column, is_categorical, numbers, plain, without_strays
 from jaxsens._tables.design import Covariates, Design
 from jaxsens._tables.expressions import Expression
 from jaxsens._tables.survey import Survey, read_survey, read_weights
@@ -99,7 +99,9 @@ def read_sample(table: Table, roles: Roles, extras: Mapping[str, list[Any]]) -> 
         seen = ~np.any([null[name] for name in outcome.columns], axis=0)
         null = {name: null[name] if name in complete else null[name] & seen for name in null}
     rows, nulls = _complete_rows(null, roles.missing)
-    columns = _select(columns, rows)
+    whole, columns = columns, _select(columns, rows)
+    for name in text - {named.get("treatment")} if nulls else ():
+        columns[name] = without_strays(whole[name], columns[name])
     seen = seen[rows]
 
     a, treatment = seen.astype(np.float64), None
