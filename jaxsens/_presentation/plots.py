@@ -111,8 +111,13 @@ def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
     if (
         max(marks, default=0) > x[-1] or findings.benchmarks is not None
     ):  # Then no corner is sure to be free.
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 2}
-        ax.legend(frameon=False, fontsize="small", **below)
+        ax.legend(
+            frameon=False,
+            fontsize="small",
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.16),
+            ncols=2,
+        )
     else:
         ax.legend(frameon=False, fontsize="small", loc="best")
     return ax
@@ -152,7 +157,12 @@ def _mark_benchmarks(findings: Findings, ax: "Axes") -> list[float]:
         label = None if i else "Measured covariate, if left out"
         ax.axvline(value, color=_GREY, linewidth=0.8, linestyle=":", label=label)
         place = np.exp(places[i])
-        leader = {"transform": edge, "clip_on": False, "color": _GREY, "linewidth": 0.6}
+        leader: dict[str, Any] = {
+            "transform": edge,
+            "clip_on": False,
+            "color": _GREY,
+            "linewidth": 0.6,
+        }
         ax.plot([value, place], [1, 1.025], scaley=False, **leader)
         style: dict[str, Any] = {"rotation": 40, "rotation_mode": "anchor", "fontsize": "small"}
         ax.text(place, 1.035, _literal(name, 18), transform=edge, color=_GREY, **style)
