@@ -162,6 +162,25 @@ def test_decimals_or_thousands(read, text, mark):
     assert list(read(text, decimal=mark).column("b")) == [1.234, 15]
 
 
+@pytest.mark.parametrize("text", ["a\tb\n1\t1.232\n0\t723\n", 'a,b\n"1,2","1,232"\n0,"2,100"\n'])
+def test_thousands_are_not_taken_for_decimals(read, text):
+    with pytest.raises(InputError, match="could mark decimals or thousands"):
+        read(text).column("b")
+
+
+def test_a_missing_code_matches_by_value(read):
+    frame = pd.DataFrame({"a": [1, 2], "b": [-99.0, 0.5]})
+    for content in (frame.to_csv(), frame.to_csv(sep=";", decimal=","), frame.to_parquet):
+        for marker in ("-99", "-99.0"):
+            assert list(read(content, na=(marker,)).column("b").isna()) == [True, False]
+
+
+def test_codes_that_become_one_number_are_noted(read):
+    table = read("code,x\n250.1,1\n250.10,2\n")
+    table.column("code")
+    assert "'250.1' and '250.10'" in table.notes[0]
+
+
 def test_na_in_a_text_column_is_kept_and_noted(read):
     text = "region,x\nNA,1\nEU,2\nNone,3\n,4\n"
     table = read(text)

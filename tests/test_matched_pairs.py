@@ -31,6 +31,8 @@ def test_too_few_pairs_give_an_infinite_limit():
     ("arguments", "message"),
     [
         (([1, np.nan, 2],), "1 differences are null"),
+        ((np.ma.masked_equal([1, -9, 2], -9),), "1 differences are null"),
+        ((np.array([1, 2], "m8[D]"),), "must be numbers"),
         (([0, 0, 0, 1, -1],), "More than half"),
         (([[1, 2], [3, 4]],), "vector"),
         ((D, [0]), "Γ is an odds ratio"),

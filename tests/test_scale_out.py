@@ -33,7 +33,10 @@ jax.distributed.initialize(
     heartbeat_timeout_seconds=30,
 )
 mesh = jax.make_mesh((4,), ("resamples",))
-np.save(path, draws_of(analyze(table("rare_levels"), n_boot=300, mesh=mesh)))
+result = analyze(table("rare_levels"), n_boot=300, mesh=mesh)
+np.save(path, draws_of(result))
+if rank == 0:  # It must not need the other process.
+    assert result.tipping_point().ci > 1
 try:
     analyze(table("rare_levels"), n_boot=300, mesh=mesh, seed=rank)
 except InputError as error:

@@ -89,8 +89,9 @@ def test_coverage_with_two_clusters_a_stratum():
 
 
 def test_few_clusters_are_warned_of():
-    with pytest.warns(AnalysisWarning, match="only 8 clusters"):
-        analyze(table(unit=np.arange(N) % 8), cluster="unit", n_boot=40)
+    data = table(unit=np.arange(N) // 4, w=np.arange(N) < 100)
+    with pytest.warns(AnalysisWarning, match="only 25 clusters"):
+        analyze(data, cluster="unit", weights="w", n_boot=40)
 
 
 @pytest.mark.parametrize(

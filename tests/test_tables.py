@@ -81,7 +81,7 @@ def test_the_callers_table_is_not_changed():
 
 @pytest.mark.parametrize("dtype", ["int8", "Int8", "float16", "float32"])
 def test_narrow_columns_are_widened_first(dtype):
-    options = {"covariates": "I(x1**2) + x1:x1 + I(x1**5) + x0 + x2", "outcome": "y + x1**4 / 1e8"}
+    options = {"covariates": "I(x1**2) + I(x1**5) + x0 + x2", "outcome": "y + x1**4 / 1e8"}
     same(CLEAN.astype({"x1": dtype}), options, **options)
 
 
@@ -163,6 +163,7 @@ BAD_COLUMNS = [
     ({"x1": np.arange(N) * 1e200}, {}, "too large"),
     ({"w": one(-1, [1])}, {"weights": "w"}, "'w' is negative.*data row 5"),
     ({"w": lambda d: d["a"]}, {"weights": "w"}, "zero throughout one arm"),
+    ({"c": one("", SITES)}, {"cluster": "c"}, "'c' has 1"),
     ({"y": np.nan}, {"missing": "drop"}, "No rows are left"),
     ({"y": lambda d: d["a"]}, {"scale": "risk_ratio"}, "is 0 in every control row"),
     ({"y": np.arange(N)}, {"scale": "odds_ratio"}, "between 0 and 1"),
@@ -175,6 +176,13 @@ BAD_OPTIONS = [
     ({"outcome_covariates": ["a"]}, "treatment 'a' is among the outcome_covariates"),
     ({"covariates": "x0 + x0^2"}, r"Write I\(x0\*\*2\)"),
     ({"covariates": "x0 + x1**2"}, r"Write I\(x1\*\*2\)"),
+    ({"covariates": "x0 + (x1 - 1)**2"}, "does not square"),
+    ({"covariates": "x0 + exp(x1)^2"}, "does not square"),
+    ({"covariates": "x0 + x1:x1"}, "does not square"),
+    ({"outcome": "(y > 0) + (y > 1)"}, "adds conditions"),
+    ({"covariates": "I(x0 & x1)"}, "Columns are numbers"),
+    ({"resamples": np.arange(1.0, N + 1)[None]}, "looks like row numbers"),
+    ({"lipschitz": jaxsens.Lipschitz(1), "lambdas": 1e7}, "limited to 1e.06"),
     ({"covariates": "a ~ x0"}, "right-hand side"),
     ({"covariates": "x0, x1"}, "join the terms"),
     ({"covariates": "."}, "name the columns"),
@@ -261,6 +269,17 @@ def test_a_name_with_spaces_needs_backticks():
 def test_bad_metrics(metric, message):
     with pytest.raises(InputError, match=message):
         analyze(table(), lipschitz=jaxsens.Lipschitz(1, ["y"], metric=metric))
+
+
+def test_a_weightless_row_does_not_scale_the_distance():
+    data, options = table(w=one(0, [1])), {"weights": "w", "lipschitz": jaxsens.Lipschitz(0.3)}
+    wild = data.assign(y=data["y"].where(data["w"] > 0, 1e6))
+    assert_allclose(bounds_of(analyze(wild, **options)), bounds_of(analyze(data, **options)))
+
+
+def test_crossing_terms_with_a_power():
+    crossed = analyze(table(), covariates="(x0 + exp(x1))**2 + x2")
+    assert "x0:exp(x1)" in crossed.diagnostics.balance.index
 
 
 def test_own_metric_and_default_columns():

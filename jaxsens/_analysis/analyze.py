@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxsens._analysis import cautions, options
 from jaxsens._analysis.diagnostics import diagnose
 from jaxsens._analysis.job import DEFAULT_RESAMPLES, make_job
-from jaxsens._analysis.lipschitz import Lipschitz
+from jaxsens._analysis.lipschitz import MAX_LAMBDA, Lipschitz
 from jaxsens._analysis.result import Draws, Result
 from jaxsens._analysis.tipping import Evidence
 from jaxsens._errors import InputError
@@ -90,6 +90,8 @@ def analyze(
     asked = given["lambdas"] = options.as_odds_ratios(lambdas)
     if not isinstance(lipschitz, Lipschitz | None):
         raise InputError(f"lipschitz must be a jaxsens.Lipschitz(constant), not {lipschitz!r}.")
+    if lipschitz and asked.max() > MAX_LAMBDA:
+        raise InputError(f"With lipschitz=, lambdas are limited to {MAX_LAMBDA:g}.")
     job = make_job(data, given, {"lipschitz": list(lipschitz.columns or ()) if lipschitz else []})
     if job.plan.n_boot * len(asked) > options.MAX_DRAWS:
         raise InputError(f"n_boot times the number of lambdas is limited to {options.MAX_DRAWS:,}.")

@@ -11,12 +11,13 @@ from jaxsens._analysis.job import Job
 from jaxsens._errors import AnalysisWarning, listing
 from jaxsens._tables.columns import level_name
 from jaxsens.core._interval import MAX_FAILED_SHARE
+from jaxsens.core._resampling import Units
 
 Arms = Mapping[str, Mapping[str, float]]  # the rows of `Diagnostics.arms`, treated first
 
 _TINY_CHANCE = 0.01
 _SMALL_CHANCE, _LARGE_SHARE = 0.05, 0.02
-_FEW_CLUSTERS = 30
+_FEW_CLUSTERS, _FEW_IN_ARM = 30, 10
 
 
 def collect(
@@ -28,7 +29,7 @@ def collect(
         *_one_sided_levels(job, arms),
         *_overlap(job, log_odds, arms),
         *_resampling(job),
-        *_unused(job),
+        *_likely_mistakes(job),
     )
 
 
@@ -113,24 +114,39 @@ def _overlap(job: Job, log_odds: np.ndarray, arms: Arms) -> Iterator[str]:
             )
 
 
+def _few_clusters(job: Job, units: Units) -> Iterator[str]:
+    """Only clusters with some weight count."""
+    live = job.sample.weights > 0
+    clusters = np.unique(units.of_row[live])
+    strata = 0 if job.settings["strata"] is None else len(np.unique(units.strata()[clusters]))
+    fewest = min(len(np.unique(units.of_row[live & (job.sample.a == arm)])) for arm in (0, 1))
+    if len(clusters) - strata < _FEW_CLUSTERS:
+        where = f" in {strata:,} strata" if strata else ""
+        yield (
+            f"There are only {len(clusters):,} clusters{where}. With fewer than {_FEW_CLUSTERS} "
+            "degrees of freedom, a bootstrap interval tends to be too narrow."
+        )
+    elif fewest < _FEW_IN_ARM and job.sample.treatment is not None:
+        yield f"One arm lies in only {fewest} clusters, so the interval may be too narrow."
+
+
 def _resampling(job: Job) -> Iterator[str]:
     survey, n_boot = job.sample.survey, job.plan.n_boot
     if n_boot and survey and job.settings["cluster"] is not None:
-        spare = survey.n_units - (0 if job.settings["strata"] is None else survey.n_strata)
-        if spare < _FEW_CLUSTERS:
-            strata = "" if job.settings["strata"] is None else f" in {survey.n_strata:,} strata"
-            yield (
-                f"There are only {survey.n_units:,} clusters{strata}. With fewer than "
-                f"{_FEW_CLUSTERS} degrees of freedom, a bootstrap interval tends to be too narrow."
-            )
-    if job.plan.given is None and 0 < n_boot * job.alpha / 2 < 1:
+        yield from _few_clusters(job, survey.units)
+    if n_boot and job.alpha > 0.5:
+        yield f"alpha={job.alpha:g} gives a {100 * (1 - job.alpha):g}% interval. 95% is 0.05."
+    if 0 < n_boot * job.alpha / 2 < 1:
         yield (
             f"{n_boot:,} resamples are too few for a {100 * (1 - job.alpha):g}% interval, which "
             f"will be too narrow. Use at least {np.ceil(20 / job.alpha):,.0f}."
         )
 
 
-def _unused(job: Job) -> Iterator[str]:
+def _likely_mistakes(job: Job) -> Iterator[str]:
+    least = np.nanmin(job.sample.y)
+    if least == np.nanmax(job.sample.y):
+        yield f"The outcome {job.sample.outcome!r} is {least:g} in every row."
     if job.sample.outcome_covariates is not None and not job.method.estimator.models_outcome:
         yield (
             f"outcome_covariates does not enter estimator={job.settings['estimator']!r}, which has "

@@ -90,6 +90,8 @@ def fixed_shift(data: Any, *, shift: str | ArrayLike, **settings: Any) -> ShiftR
 
 def _array(shift: Any, job: Job) -> np.ndarray:
     n = len(job.sample.index)
+    if isinstance(shift, pd.Series) and not shift.index.equals(job.sample.index):
+        raise InputError("shift has another index than data. Reindex it, or give its values.")
     try:
         values = np.asarray(np.full(n, shift) if isinstance(shift, numbers.Real) else shift, float)
     except (TypeError, ValueError):
@@ -116,6 +118,8 @@ def _sandwich(job: Job, engine: Engine, h: np.ndarray) -> float:
     Differentiating the stacked estimating equations by a row's weight gives -J⁻¹ ψ for that row,
     so the sandwich is the sum of squares of those derivatives, totalled by sampling unit.
     """
+    if job.plan.given is not None:
+        cautions.emit(["standard_error takes the rows as independent: it does not use resamples."])
     try:
         gradient = engine.run(programs.shift_influence, engine.data, engine.method, h)
     except (NotImplementedError, ValueError) as error:
@@ -125,9 +129,7 @@ def _sandwich(job: Job, engine: Engine, h: np.ndarray) -> float:
     if units is not None:
         influence = np.bincount(units.of_row, influence).astype(np.float64)
         if job.settings["strata"] is not None:
-            stratum = (
-                np.searchsorted(np.unique(units.first), np.arange(len(influence)), "right") - 1
-            )
+            stratum = units.strata()
             influence -= (np.bincount(stratum, influence) / np.bincount(stratum))[stratum]
             influence *= np.sqrt(units.factor)
     return float(np.sqrt(influence @ influence))

@@ -2,16 +2,18 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxsens._errors import InputError, require
+from jaxsens._errors import InputError, listing, require
 from jaxsens._tables.sample import Sample
 from jaxsens.core._estimands import Estimand
 
 MAX_ARM_ROWS = 5000
+# z spans Λ², and the solver resolves no wider a range.
+MAX_LAMBDA = 1e6
 _TRIANGLE_PIVOTS = 32
 
 
@@ -40,12 +42,23 @@ class Lipschitz:
                 f"The Lipschitz constant must be a finite number ≥ 0, not {self.constant!r}."
             )
         if self.columns is not None:
-            columns = (self.columns,) if isinstance(self.columns, str) else tuple(self.columns)
+            columns = tuple(self.columns) if _is_several(self.columns) else (self.columns,)
             if not columns:
                 raise InputError("Lipschitz columns is empty. Name some, or leave it out.")
             object.__setattr__(self, "columns", columns)
         if self.metric is not None and not callable(self.metric):
             raise InputError("The Lipschitz metric must be a function of two arrays of rows.")
+
+
+def _is_several(columns: object) -> bool:
+    return isinstance(columns, Iterable) and not isinstance(columns, str)
+
+
+def describe(model: Lipschitz) -> str:
+    """The constant, and the distance that gives it meaning."""
+    columns = listing(model.columns or ["the covariate columns and the outcome"])
+    kind = "standardised Euclidean" if model.metric is None else "a supplied"
+    return f"{model.constant:g} for {kind} distance on {columns}"
 
 
 def reach_function(
@@ -69,8 +82,9 @@ def reach_function(
             return model.constant * _checked(model.metric(points[rows], points[rows]), len(rows))
         from scipy.spatial.distance import cdist  # noqa: PLC0415 - slow to import
 
-        varies = np.nanmax(points, axis=0) > np.nanmin(points, axis=0)
-        scaled = points[rows][:, varies] / np.nanstd(points[:, varies], axis=0, ddof=1)
+        counted = points[sample.weights > 0]
+        varies = np.nanmax(counted, axis=0) > np.nanmin(counted, axis=0)
+        scaled = points[rows][:, varies] / np.nanstd(counted[:, varies], axis=0, ddof=1)
         return np.asarray(model.constant * cdist(scaled, scaled))
 
     return reach

@@ -45,7 +45,9 @@ def matched_pairs(
     """
     strengths, alpha = options.as_odds_ratios(gammas, "gammas", "Γ"), options.as_alpha(alpha)
     try:
-        d = np.array(differences, np.float64)
+        if np.asarray(differences).dtype.kind in "mM":
+            raise TypeError
+        d = np.ma.filled(np.ma.array(differences, np.float64), np.nan)
     except (TypeError, ValueError):
         raise InputError("differences must be numbers, one for each pair.") from None
     if d.ndim != 1 or len(d) < 2:
@@ -60,7 +62,7 @@ def matched_pairs(
             f"More than half of the differences equal {values[counts.argmax()]:g}, so their median "
             "deviation is zero and Huber's score is undefined. It suits continuous outcomes."
         )
-    z = statistics.NormalDist().inv_cdf(1 - alpha / 2)
+    z = -statistics.NormalDist().inv_cdf(alpha / 2)
     rows = [
         (g, _least(d, g, 0), -_least(-d, g, 0), _least(d, g, z), -_least(-d, g, z))
         for g in strengths

@@ -71,7 +71,7 @@ def as_odds_ratios(values: Any, name: str = "lambdas", symbol: str = "Λ") -> np
     """A vector of Λ or Γ, in the order given."""
     try:
         array = np.array(values, np.float64, ndmin=1)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be numbers, not {values!r}.") from None
     if array.ndim != 1 or not 0 < len(array) <= MAX_LAMBDAS:
         raise InputError(f"{name} must be a flat list of 1 to {MAX_LAMBDAS:,} numbers.")
@@ -106,7 +106,7 @@ def as_resamples(resamples: Any, n: int, rows: np.ndarray) -> np.ndarray:
     array = array[:, rows]
     if not (np.isfinite(array).all() and (array >= 0).all()):
         raise InputError("resamples must be finite and not negative: they multiply the weights.")
-    if n > 50 and array.dtype.kind in "ui" and array.max() < n < 4 * array.mean():
+    if n > 50 and array.max() <= n < 4 * array.mean() and not (array[0] % 1).any():
         raise InputError(
             "resamples looks like row numbers. Give how often each row is drawn, as from "
             "numpy.bincount(rows, minlength=n)."

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsens._analysis import lipschitz
 from jaxsens._analysis.job import Job
 from jaxsens._presentation.findings import Setting
 
@@ -36,6 +37,7 @@ def setting(job: Job) -> Setting:
         scores=settings["scores"],
         n_seen=int(sample.a.sum()),
         n_other=int((sample.a == 0).sum()),
+        n_weightless=int((sample.weights == 0).sum()),
         nulls=sample.nulls,
         weights=settings["weights"],
         cluster=settings["cluster"],
@@ -45,7 +47,7 @@ def setting(job: Job) -> Setting:
         n_boot=job.plan.n_boot,
         seed=job.plan.seed if job.plan.given is None else None,
         alpha=job.alpha,
-        lipschitz=None if job.lipschitz is None else job.lipschitz.constant,
+        lipschitz=None if job.lipschitz is None else lipschitz.describe(job.lipschitz),
     )
 
 

@@ -43,7 +43,14 @@ class Evidence(NamedTuple):
 
 def find_tipping_point(job: Job, evidence: Evidence, null: float) -> TippingPoint:
     """Search over log Λ, starting from what is known."""
-    engine = job.engine()
+    # Often one process of a cluster asks for this alone, so it must not wait for the others.
+    mesh, progress = job.resources.mesh, job.resources.progress
+    local = None if mesh is None or mesh.is_multi_process else mesh
+    # The search makes several short runs, which would each leave a forced bar behind.
+    resources = dataclasses.replace(
+        job.resources, mesh=local, progress=None if progress else progress
+    )
+    engine = dataclasses.replace(job, resources=resources).engine()
     start = int(np.argmin(evidence.lambdas))
     ci_lower, ci_upper = (limit[start] for limit in job.interval(evidence.draws))
 

@@ -51,7 +51,13 @@ def analyze(
     **flags: Any,
 ) -> None:
     """Read, analyse and write. Files are written only once everything has been computed."""
-    _check_destinations(file, {"--output": output, "--plot": plot, "--report": report})
+    inputs = [Path(path) for path in (file, flags["resamples"]) if path]
+    try:
+        _check_destinations(inputs, {"--output": output, "--plot": plot, "--report": report})
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"Cannot use a path that was given: {error}") from None
+    if null is not None and not np.isfinite(null):
+        raise InputError(f"--null must be a finite number, not {null}.")
     reading = _read_options(flags)
     options = _analysis_options(flags)
     if options["mesh"] is None:
@@ -107,9 +113,9 @@ def _kind(plot: Path) -> str:
     return plot.suffix[1:].lower()
 
 
-def _check_destinations(file: str, paths: dict[str, Path | None]) -> None:
+def _check_destinations(inputs: list[Path], paths: dict[str, Path | None]) -> None:
     """Fail before the analysis, not after it."""
-    taken = {Path(file).expanduser().resolve(): "the input file"}
+    taken = {path.expanduser().resolve(): "the input file" for path in inputs}
     for flag, path in paths.items():
         if path is None:
             continue

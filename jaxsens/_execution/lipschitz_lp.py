@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsens._errors import require
+from jaxsens._errors import InputError, require
 
 _TOLERANCE = 1e-9
 _FIRST_PARTNERS = 4
@@ -79,6 +79,7 @@ class _Program:
         for option, setting in {
             "output_flag": False,
             "presolve": "off",
+            "simplex_iteration_limit": 10_000 + 200 * len(rows),  # It can cycle at a huge Λ.
             "simplex_dual_edge_weight_strategy": 1,  # Devex, which needs no set-up after an edit
             "primal_feasibility_tolerance": _TOLERANCE,
             "dual_feasibility_tolerance": _TOLERANCE,
@@ -95,7 +96,7 @@ class _Program:
                 return np.array(self.model.getSolution().col_value)
             status = self.model.modelStatusToString(self.model.getModelStatus())
             self.model.clearSolver()
-        raise RuntimeError(f"HiGHS could not solve the Lipschitz program: {status}.")
+        raise InputError(f"HiGHS could not solve the Lipschitz program: {status}. Use a smaller Λ.")
 
     def constrain(self, z: np.ndarray, wants_high: np.ndarray, partners: int, within: float) -> int:
         """Add each row's tightest constraints whose slack is below `within`, and count them."""

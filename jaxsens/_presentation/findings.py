@@ -36,6 +36,7 @@ class Setting:
     scores: Any
     n_seen: int  # treated rows, or respondents
     n_other: int
+    n_weightless: int
     nulls: Mapping[str, int]
     weights: Any
     cluster: Any
@@ -45,7 +46,7 @@ class Setting:
     n_boot: int
     seed: int | None  # None for the user's own resamples
     alpha: float
-    lipschitz: float | None
+    lipschitz: str | None
 
     @property
     def level(self) -> str:

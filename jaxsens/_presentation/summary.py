@@ -58,7 +58,8 @@ def _estimation(findings: Findings) -> str:
         )
         sentences.append(f"A further {found.dropped_rows:,} {rows} dropped ({counts}).")
     if setting.weights is not None:
-        sentences.append(f"Rows were weighted by {setting.weights}.")
+        zeros = f"; {setting.n_weightless:,} of them have weight 0" if setting.n_weightless else ""
+        sentences.append(f"Rows were weighted by {setting.weights}{zeros}.")
     if setting.scores is not None:
         sentences.append(
             f"The propensities in {setting.scores} were held fixed, so the confidence interval "
@@ -108,7 +109,7 @@ def _model(findings: Findings) -> str:
     if setting.lipschitz is not None:
         sentence += (
             f" The log of that factor was taken to be smooth, with Lipschitz constant "
-            f"{setting.lipschitz:g}."
+            f"{setting.lipschitz}."
         )
     return sentence
 
@@ -135,7 +136,7 @@ def _robustness(findings: Findings) -> str:
             f"does not show that the true value is {null}."
         )
     elif np.isinf(ci):
-        sentences.append(f"No strength of hidden confounding makes the interval include {null}.")
+        sentences.append(f"No Λ up to a million makes the interval include {null}.")
     elif not np.isnan(ci):
         sentences.append(
             f"Confounding weaker than Λ = {strength(ci)} would not overturn this: the interval "
@@ -144,7 +145,7 @@ def _robustness(findings: Findings) -> str:
     if estimate == 1:
         sentences.append(f"The estimate is {null} already.")
     elif np.isinf(estimate):
-        sentences.append(f"No strength of confounding could move the estimate itself to {null}.")
+        sentences.append(f"No Λ up to a million moves the estimate itself to {null}.")
     else:
         sentences.append(
             f"It takes Λ = {strength(estimate)} to move the estimate itself to {null}."

@@ -77,11 +77,16 @@ def _check_operators(expression: Expression, role: str) -> None:
             depth += (character == "(") - (character == ")")
         else:
             kept += character
-    if power := re.search(r"(_c\d+_)\s*(?:\*\*|\^)\s*([\d.]+)", kept):
-        name = expression.readable(power[1])
+    # (a + b)**2 asks for interactions. Any other power, or x:x, would be dropped in silence.
+    uncrossed = re.sub(
+        r"\(\s*[^\W\d][\w.]*\s*(?:[+*:]\s*[^\W\d][\w.]*\s*)+\)\s*(?:\*\*|\^)", "", kept
+    )
+    if re.search(r"\*\*|\^|(_c\d+_)\s*[*:]\s*\1", uncrossed):
+        found = re.search(r"(_c\d+_)\s*(?:\*\*|\^)\s*([\d.]+)", uncrossed)
+        example = f"{expression.readable(found[1])}**{found[2]}" if found else "x**2"
         raise InputError(
-            f"{role}: in a formula, a power crosses terms and leaves {name} as it is. "
-            f"Write I({name}**{power[2]})."
+            f"{role}: in a formula, a power or product crosses terms and does not square them. "
+            f"Write I({example}), with all the arithmetic inside I()."
         )
     for symbol, remedy in {
         "~": "give only the right-hand side of the formula",

@@ -3,6 +3,8 @@
 So a name may hold any character, and is never evaluated as code or mistaken for a function.
 """
 
+import ast
+import contextlib
 import dataclasses
 import keyword
 import re
@@ -100,6 +102,25 @@ def _refuse_unquoted(text: str, word: str, table: Table, role: str) -> None:
         table.find(text, role)
 
 
+def _refuse_added_conditions(code: str, expression: Expression) -> None:
+    """NumPy adds booleans as a logical or, where the user means to count them."""
+
+    def is_condition(node: ast.AST) -> bool:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+            return True
+        method = getattr(getattr(node, "func", None), "attr", None)
+        return isinstance(node, ast.Compare) or method in ("isin", "between")
+
+    with contextlib.suppress(SyntaxError):  # Evaluating it will report that.
+        for node in ast.walk(ast.parse(code)):
+            added = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+            if added and sum(map(is_condition, ast.iter_child_nodes(node))) == 2:
+                raise InputError(
+                    f"{expression.readable(code)!r} adds conditions, which would mean 'or'. To "
+                    "count them, write 1 * (u > 0) + 1 * (v > 0); for 'or', use |."
+                )
+
+
 def run(code: str, expression: Expression, columns: Mapping[str, Column]) -> Any:
     """Evaluate a piece of an expression's code."""
     bound = expression.bind(columns)
@@ -108,6 +129,7 @@ def run(code: str, expression: Expression, columns: Mapping[str, Column]) -> Any
     from formulaic.transforms import TRANSFORMS  # noqa: PLC0415 - slow to import
     from formulaic.utils.stateful_transforms import stateful_eval  # noqa: PLC0415
 
+    _refuse_added_conditions(code, expression)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
@@ -117,6 +139,8 @@ def run(code: str, expression: Expression, columns: Mapping[str, Column]) -> Any
             for name in expression.columns_in(code):
                 numbers(columns[name], "In this expression, column")
         hint = " Write a power as **, not ^." if "^" in code else ""
+        if isinstance(error, TypeError) and re.search("[&|~]", code):
+            hint += " Columns are numbers here: write (u == 1) & (v == 1)."
         cause = expression.readable(str(error)).partition("\n")[0].rstrip(".")
         raise InputError(f"Cannot evaluate {expression.readable(code)!r}: {cause}.{hint}") from None
 

@@ -66,6 +66,8 @@ class Sample:
 def read_sample(table: Table, roles: Roles, extras: Mapping[str, list[Any]]) -> Sample:
     """Check and convert. `extras` maps an option's name to expressions that it needs."""
     check_choice("missing", roles.missing, ("raise", "drop"))
+    if roles.outcome is None:
+        raise InputError("outcome= is required: a column, or an expression of columns.")
     named = {
         role: table.find(getattr(roles, role), role)
         for role in ("treatment", "weights", "cluster", "strata", "scores")

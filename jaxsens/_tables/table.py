@@ -80,7 +80,8 @@ class Table:
 
     def labels(self, name: str) -> "pd.Series[Any]":
         """A column whose values only tell groups apart."""
-        return self.column(name)
+        column = self.column(name)
+        return column if column.dtype.kind != "O" else column.mask(column.isin(["", " "]))
 
 
 def _from_polars(series: Any) -> Any:
@@ -96,7 +97,10 @@ def _from_polars(series: Any) -> Any:
 def _common_length(columns: Mapping[Any, Any]) -> int:
     lengths = {}
     for name, values in columns.items():
-        shape = np.shape(values)
+        try:
+            shape = np.shape(values)
+        except ValueError:
+            raise InputError(f"Column {name!r} is ragged. Give one value for each row.") from None
         if len(shape) != 1:
             raise InputError(f"Column {name!r} has shape {shape}. Give one value for each row.")
         lengths[name] = shape[0]

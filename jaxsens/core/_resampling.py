@@ -66,6 +66,10 @@ class Units(NamedTuple):
     size: Any  # (draws,): the number of units in that stratum
     factor: Any  # (units,): what a unit's count is multiplied by
 
+    def strata(self) -> np.ndarray:
+        """Each unit's stratum."""
+        return np.searchsorted(np.unique(self.first), np.arange(len(self.factor)), "right") - 1
+
     def multipliers(self, key: Array, number: Array) -> Array:
         """Each row's multiplier in one resample."""
         words = random_words(key, number, 2 * len(self.size)).reshape(2, -1)

@@ -22,6 +22,16 @@ def _thousands(mark: str) -> str:
     return rf"[+-]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}"
 
 
+def mask_markers(column: Column, markers: tuple[str, ...]) -> Column:
+    """Make the user's markers null. -99 also matches -99.0."""
+    if not markers:
+        return column
+    cells = column.astype(str)
+    codes = pd.to_numeric(pd.Series(markers).str.replace(",", "."), errors="coerce").dropna()
+    values = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+    return column.mask(cells.isin(markers) | values.isin(codes))
+
+
 class CellReader:
     """Converts the columns of one file, on request. Doubts go into `notes`."""
 
@@ -33,7 +43,15 @@ class CellReader:
     def labels(self, column: Column) -> Column:
         """Trim the cells, and make the empty ones null."""
         cells = column.str.strip()
-        return cells.mask(cells.isin(["", *self.options.na]))
+        return mask_markers(cells.mask(cells == ""), self.options.na)
+
+    def is_missing_number(self, cells: Column) -> Column:
+        """Which labels are markers such as NA among numbers. Among words they are noted."""
+        marked = cells.str.lower().isin(_MISSING)
+        if cells.mask(marked).dropna().str.fullmatch(_number(".,")).all():
+            return marked
+        self._note_kept_markers(cells)
+        return marked & False
 
     def values(self, column: Column) -> Column:
         """Numbers or booleans if all the cells are, and otherwise text."""
@@ -47,7 +65,9 @@ class CellReader:
         for mark in self.options.decimal or ".,":
             if present.str.fullmatch(_number(mark)).all():
                 self._check_mark(present, mark)
-                return folded.str.replace(",", ".").astype(float)
+                numbers = folded.str.replace(",", ".").astype(float)
+                self._note_merged(present, numbers)
+                return numbers
         mark = self.options.decimal or ("," if self._marks_in_file == {","} else ".")
         numeric = present.str.fullmatch(_number(mark))
         if 2 * numeric.sum() > len(present):
@@ -57,6 +77,18 @@ class CellReader:
             return cells
         self._note_kept_markers(cells)
         return cells
+
+    def _note_merged(self, present: Column, numbers: Column) -> None:
+        """Codes such as 250.1 and 250.10 are one number."""
+        spellings = present.drop_duplicates()
+        values = numbers[spellings.index]
+        twice = values[values.duplicated()]
+        if len(twice):
+            first, second = spellings[values == twice.iloc[0]].iloc[:2]
+            self.notes.append(
+                f"In column {present.name!r}, {first!r} and {second!r} were read as the same "
+                "number. If they are different codes, put a letter before each."
+            )
 
     def _note_kept_markers(self, cells: Column) -> None:
         """Say so if a text column has cells such as NA."""
@@ -73,9 +105,12 @@ class CellReader:
         marked = present[present.str.contains(mark, regex=False)]
         if self.options.decimal or not len(marked):
             return
-        if not marked.str.fullmatch(_thousands(mark)).all() or self._marks_in_file == {mark}:
+        if not marked.str.fullmatch(_thousands(mark)).all():
             return
-        if mark == "." and self.delimiter != ";" and "," not in self._marks_in_file:
+        shown = self._marks_in_file == {mark} and mark != self.delimiter
+        usual = mark == "." and self.delimiter != ";" and "," not in self._marks_in_file
+        # 723 beside 1.232 speaks for thousands, whatever the rest of the file does.
+        if (shown or usual) and not present.str.fullmatch(r"[+-]?[0-9]{3}").any():
             return
         raise InputError(
             f"Column {present.name!r} has {marked.iloc[0]!r} in data row {marked.index[0] + 1:,}, "

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsens._errors import InputError
 from jaxsens._tables.columns import Column, level_name
 from jaxsens._tables.files import binary, encoding, grid, source
-from jaxsens._tables.files.cells import CellReader
+from jaxsens._tables.files.cells import CellReader, mask_markers
 from jaxsens._tables.files.options import ReadOptions
 from jaxsens._tables.table import Table
 
@@ -73,8 +73,7 @@ class FileTable(Table):
         column = super().column(name)
         if self._cells:
             return self._cells.values(column)
-        if self._options.na:
-            column = column.mask(column.astype(object).map(level_name).isin(self._options.na))
+        column = mask_markers(column, self._options.na)
         if name == self._labelled:
             labels = self._value_labels[name]
             return column.map(lambda code: labels.get(code, code), na_action="ignore")
@@ -85,7 +84,7 @@ class FileTable(Table):
             return self.column(name)
         cells = self._cells.labels(super().column(name))
         # As text, long identifiers keep all their digits.
-        return cells.mask(self._cells.values(cells).isna())
+        return cells.mask(self._cells.is_missing_number(cells))
 
     def label_treatment(self, name: str | None, treated: str | None) -> Any:
         """Show a coded treatment by its value labels, and return `treated` as such a label."""
