@@ -7,8 +7,8 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from jaxsens._analysis import cautions, options
-from jaxsens._analysis.diagnostics import diagnose
+from jaxsens._analysis import options
+from jaxsens._analysis.bootstrap import bootstrap
 from jaxsens._analysis.job import DEFAULT_RESAMPLES, make_job
 from jaxsens._analysis.lipschitz import MAX_LAMBDA, Lipschitz
 from jaxsens._analysis.result import Draws, Result
@@ -100,10 +100,7 @@ def analyze(
     computed = asked if 1 in asked else np.append(asked, 1.0)
     engine = job.engine()
     question = engine.bounds(computed)
-    job.check(question.answer.status)
-    draws = engine.resample(question)
-    diagnostics = diagnose(job, engine.full, draws.status)
-    cautions.emit(diagnostics.warnings)
+    draws, diagnostics = bootstrap(job, engine, question)
     return Result(
         draws=Draws(draws.lower[:, : len(asked)], draws.upper[:, : len(asked)], draws.status),
         diagnostics=diagnostics,

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxsens._analysis import cautions, options
 from jaxsens._analysis.analyze import analyze
-from jaxsens._analysis.diagnostics import Diagnostics, diagnose
+from jaxsens._analysis.bootstrap import bootstrap
+from jaxsens._analysis.diagnostics import Diagnostics
 from jaxsens._analysis.job import Job, make_job
 from jaxsens._errors import InputError
 from jaxsens._execution import programs
@@ -72,10 +73,7 @@ def fixed_shift(data: Any, *, shift: str | ArrayLike, **settings: Any) -> ShiftR
 
     engine = job.engine()
     question = engine.shifted(h)
-    job.check(question.answer.status)
-    draws = engine.resample(question)
-    diagnostics = diagnose(job, engine.full, draws.status)
-    cautions.emit(diagnostics.warnings)
+    draws, diagnostics = bootstrap(job, engine, question)
     ci_lower, ci_upper = job.interval(draws)
     draws.lower.setflags(write=False)
     return ShiftResult(

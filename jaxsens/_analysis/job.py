@@ -33,8 +33,14 @@ class Job:
     method: Method
     plan: Plan
     resources: Resources
-    alpha: float
-    lipschitz: Lipschitz | None
+
+    @property
+    def alpha(self) -> float:
+        return self.settings["alpha"]
+
+    @property
+    def lipschitz(self) -> Lipschitz | None:
+        return self.settings.get("lipschitz")
 
     @property
     def data(self) -> Data:
@@ -43,8 +49,7 @@ class Job:
         outcome = sample.outcome_covariates
         if outcome is None and sample.scores is not None:
             outcome = sample.covariates
-        needed = outcome is not None and self.method.estimator.models_outcome
-        outcome_x = outcome.matrix if outcome is not None and needed else None
+        outcome_x = outcome.matrix if outcome and self.method.estimator.models_outcome else None
         return Data(x, sample.a, sample.y, sample.weights, outcome_x)
 
     @property
@@ -144,7 +149,7 @@ def make_job(data: Any, given: Mapping[str, Any], extras: Mapping[str, list[Any]
             built = getattr(sample, name)
             settings[name] = list(dict.fromkeys([*sum(built.sources, ()), *built.constant]))
     plan = Plan(n_boot, seed, sample.survey.units if sample.survey else None, resamples)
-    return Job(settings, sample, method, plan, resources, alpha, settings.get("lipschitz"))
+    return Job(settings, sample, method, plan, resources)
 
 
 def _check_scale(sample: Sample, name: str) -> None:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsens.core._numerics import dot, epsilon, gram, sum_chunks
+from jaxsens.core._numerics import dot, epsilon, gram, nonzero, sum_chunks
 
 
 class Basis(NamedTuple):
@@ -47,7 +47,7 @@ def orthonormalise(x: Array, weights: Array) -> Basis:
     fixed, share = lax.stop_gradient((x, weights / jnp.sum(weights)))
     mean = dot(share, fixed)
     spread = jnp.sqrt(sum_chunks(lambda w, rows: dot(w, (rows - mean[None]) ** 2), share, fixed))
-    scale = jnp.where(spread > 0, spread, 1)
+    scale = nonzero(spread)
     # How large each column's rounding is, in units of its spread.
     rounding = 4 * epsilon(x) * jnp.pad(1 + jnp.abs(mean) / scale, (1, 0))
 
@@ -62,7 +62,7 @@ def orthonormalise(x: Array, weights: Array) -> Basis:
     identity = jnp.eye(len(rounding), dtype=x.dtype)
     transform = lax.fori_loop(0, 2, refine, identity)
     diagonal = jnp.diag(transform)[:, None]
-    hold = jnp.where(diagonal > 0, transform / jnp.where(diagonal > 0, diagonal, 1), identity)
+    hold = jnp.where(diagonal > 0, transform / nonzero(diagonal), identity)
     return Basis(columns(x, transform), hold)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsens.core._numerics import epsilon
+from jaxsens.core._numerics import epsilon, nonzero
 
 
 class Estimand(NamedTuple):
@@ -43,7 +43,7 @@ def _risk(mean: Array) -> Array:
 def _ratio(top: Array, bottom: Array) -> Array:
     """Divide, keeping the gradient finite where the result is not."""
     limit = jnp.where(top > 0, jnp.inf, jnp.nan).astype(top.dtype)
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), limit)
+    return jnp.where(bottom > 0, top / nonzero(bottom), limit)
 
 
 def _risk_ratio(treated: Array, control: Array) -> Array:

@@ -28,7 +28,7 @@ def resolution(like: Array) -> float:
 
 
 def nonzero(divisor: Array) -> Array:
-    """Replace 0 by 1. A failed resample must stay finite, or its NaN would reach every gradient."""
+    """Replace 0 by 1. A quotient that goes unused must still be finite, or gradients get NaN."""
     return jnp.where(divisor > 0, divisor, 1)
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsens.core._numerics import dot, epsilon, gram, pseudo_inverse, sum_chunks
+from jaxsens.core._numerics import dot, epsilon, gram, nonzero, pseudo_inverse, sum_chunks
 
 _MAX_STEPS = 100
 
@@ -32,8 +32,7 @@ def quantile_regression(z: Array, y: Array, weights: Array, tau: Array, tie_brea
     """
     share = weights / jnp.sum(weights)
     active = share > 0
-    spread = dot(share, jnp.abs(y))
-    spread = jnp.where(spread > 0, spread, 1)
+    spread = nonzero(dot(share, jnp.abs(y)))
     y = jnp.where(active, y / spread, 0)
     coef = _interior_point(z, y, share, tau)
     return spread * _to_vertex(z, y, jnp.where(active, tie_break, 0), tau, coef)

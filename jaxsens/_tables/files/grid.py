@@ -19,7 +19,8 @@ _CELLS_AT_ONCE = 1_000_000
 _NUMBER = re.compile(r"\s*[+-]?[\d.,]+(?:[eE][+-]?\d+)?\s*")
 
 
-def _reader(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
+def text_rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
+    """Split delimited text. Unless `strict`, a fault just ends the rows."""
     stream = io.StringIO(text, newline="")
     # Spaces after a closing quote are ordinary, so only an unclosed quote is an error.
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
@@ -48,16 +49,11 @@ def find_delimiter(text: str) -> str:
     """The delimiter that gives the most rows one width."""
 
     def score(delimiter: str) -> tuple[int, int]:
-        rows = itertools.islice(_reader(text[: 2**21], delimiter, strict=False), _HEAD)
+        rows = itertools.islice(text_rows(text[: 2**21], delimiter, strict=False), _HEAD)
         widths = collections.Counter(len(cells) for _, cells in rows if len(cells) > 1)
         return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
     return max(",\t;|", key=score)
-
-
-def text_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """Split delimited text."""
-    return _reader(text, delimiter, strict=True)
 
 
 def _filled(cells: list[str]) -> int:
