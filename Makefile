@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench dev clean
+.PHONY: demo test examples lint bench dev clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsens demo
 
 test: dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+examples:
+	$(MAKE) test ARGS="-m example $(ARGS)"
 
 lint: dev
 	$(BIN)/ruff check .

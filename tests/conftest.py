@@ -9,7 +9,8 @@ import tempfile
 from pathlib import Path
 
 # Compiling dominates, so most tests run unoptimised code. test_large.py has the rest.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
+os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ |= {"JAX_PLATFORMS": "cpu", "MPLBACKEND": "Agg"}
@@ -30,7 +31,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)
 
 # The files of the core share no programs through the cache, and take longest. They go first.
-FIRST = ["test_gradients", "test_large", "test_examples", "test_models", "test_core"]
+FIRST = ["test_gradients", "test_large", "test_models", "test_core"]
 
 
 def pytest_configure(config):
@@ -44,7 +45,8 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: [*FIRST, item.path.stem].index(item.path.stem))
     for item in items:
-        item.add_marker(pytest.mark.xdist_group(item.path.stem))
+        if not item.get_closest_marker("example"):  # Those share no programs.
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 @pytest.fixture(autouse=True)

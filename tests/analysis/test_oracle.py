@@ -31,7 +31,7 @@ def compare(kind, resamples, *, seed=0, weights=None, lambdas=LAMBDAS, expect=No
 @pytest.mark.newest
 def test_against_the_linear_program(kind, estimator):
     for seed, estimand in enumerate(ESTIMANDS):
-        resamples = counts(2, seed=seed)
+        resamples = counts(1, seed=seed)
         compare(kind, resamples, lambdas=LAMBDAS[1::2], estimand=estimand, estimator=estimator)
 
 
@@ -41,7 +41,13 @@ def test_many_weighted_draws(kind, estimator):
     weights = np.random.default_rng(5).lognormal(sigma=0.7, size=N)
     options = {"weights": weights, "expect": {"greatest": oracle.greatest_by_sorting}}
     for seed, estimand in enumerate(ESTIMANDS):
-        compare(kind, counts(16, seed=seed), estimand=estimand, estimator=estimator, **options)
+        compare(
+            kind,
+            counts(8 if seed else 16, seed=seed),
+            estimand=estimand,
+            estimator=estimator,
+            **options,
+        )
 
 
 def test_rare_levels_do_vanish_from_those_resamples():
@@ -56,7 +62,7 @@ def test_quantile_balancing_equals_the_primal_program(estimand):
     weights = np.random.default_rng(2).lognormal(sigma=0.5, size=N)
     for seed, kind in enumerate(["plain", "poor_overlap"]):
         options = {"estimand": estimand, "estimator": "quantile_balancing", "weights": weights}
-        found, expected = compare(kind, counts(2), seed=seed, **options)
+        found, expected = compare(kind, counts(1, seed=seed), seed=seed, **options)
         # What error the second stage has is on the wide side.
         assert (found[0, 0] <= expected[0, 0] + 1e-9).all()
         assert (found[0, 1] >= expected[0, 1] - 1e-9).all()

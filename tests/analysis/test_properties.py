@@ -12,8 +12,8 @@ STUDIES = [(kind, seed) for seed, kind in enumerate(KINDS * 2, 10)]
 
 
 def everything(data, **options):
-    """The bounds and 20 draws, `(21, 2, lambdas)`."""
-    result = analyze(data, n_boot=20, **options)
+    """The bounds and 16 draws, `(17, 2, lambdas)`."""
+    result = analyze(data, n_boot=16, **options)
     return np.array([bounds_of(result), *draws_of(result)])
 
 

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from studies import FISH, NHEFS, bounds_of, reference
 
 import jaxsens
-from examples import fish as fish_example
 
 
 def cases(name, keys=("estimand", "estimator")):
@@ -34,20 +33,6 @@ def test_fish_resamples(fish):
         for side in ("lower", "upper"):
             expected = rows.pivot(index="resample", columns="log_lambda", values=side)
             assert_allclose(getattr(draws, side), expected, atol=1e-6, rtol=0)
-
-
-@pytest.mark.usefixtures("optimised")
-def test_the_example_gives_the_papers_intervals(fish_folder, monkeypatch, tmp_path, capsys):
-    monkeypatch.setenv("JAXSENS_DATA", str(fish_folder))
-    tables = fish_example.main(["--n-boot", "4000", "--figure", str(tmp_path / "fish.png")])
-    limits = ["ci_lower", "ci_upper"]
-    for options, _, rows in cases("paper_fish_intervals"):
-        found = tables[" ".join(options.values()).upper()]
-        assert_allclose(found[limits], rows[limits], atol=0.1, rtol=0)
-    printed = capsys.readouterr().out
-    assert "Matching              ( 0.28,  3.97)    (-0.23,  4.48)" in printed
-    assert "ATE SIPW              ( 0.83,  2.84)" in printed
-    assert (tmp_path / "fish.png").stat().st_size > 10_000
 
 
 def test_nhefs_bounds():

@@ -32,19 +32,16 @@ def test_clusters_undo_repeating_every_row():
     )
 
 
-@pytest.mark.usefixtures("optimised")
-def test_coverage_with_two_clusters_a_stratum():
-    """Treatment is by cluster, so a bootstrap that halves the variance would cover 75%."""
-    cluster, covered = np.arange(N) // 2, []
-    for seed in range(150):
-        rng = np.random.default_rng(seed)
-        a = (rng.random(N // 2) < 0.5)[cluster]
-        data = table(seed=seed, a=a, psu=cluster % 2, stratum=cluster // 2)
-        data["y"] = data["x0"] + rng.normal(size=N // 2)[cluster] + rng.normal(size=N) / 3
-        options = {"cluster": "psu", "strata": "stratum", "alpha": 0.1, "lambdas": 1, "seed": seed}
-        row = analyze(data, n_boot=128, **options).to_frame().iloc[0]
-        covered.append(row["ci_lower"] <= 0 <= row["ci_upper"])
-    assert 0.84 <= np.mean(covered) <= 0.96
+def test_the_variance_with_two_clusters_a_stratum():
+    """Drawing both clusters of a stratum would halve it."""
+    rng, cluster = np.random.default_rng(0), np.arange(N) // 2
+    a = (rng.random(N // 2) < 0.5)[cluster]
+    y = rng.normal(size=N // 2)[cluster] + rng.normal(size=N) / 3
+    data = table(a=a, y=y, psu=cluster % 2, stratum=cluster // 2)
+    result = analyze(data, covariates=None, cluster="psu", strata="stratum", n_boot=1000)
+    terms = np.where(a, (y - y[a].mean()) / a.sum(), (y[~a].mean() - y) / (~a).sum())
+    variance = (np.diff(np.bincount(cluster, terms).reshape(-1, 2)) ** 2).sum()
+    assert result.draws.lower[:, 0].var() == pytest.approx(variance, rel=0.12)
 
 
 def test_few_clusters_are_warned_of():

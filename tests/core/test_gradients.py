@@ -35,7 +35,10 @@ def outputs(inputs, a, method):
     )
 
 
-jacobian = jax.jit(jax.jacrev(outputs))
+@jax.jit
+def jacobian_and_outputs(inputs, a, method):
+    """One program gives both, since compiling takes longer than running."""
+    return jax.jacrev(lambda inputs: (outputs(inputs, a, method),) * 2, has_aux=True)(inputs)
 
 
 def check(function, found, inputs, names=None, *, one_sided=False, keep=None):
@@ -61,8 +64,9 @@ def check(function, found, inputs, names=None, *, one_sided=False, keep=None):
 
 def setup(estimator, estimand="ate", kind="plain"):
     inputs, a = inputs_of(kind)
-    fixed = {"a": a, "method": as_method(estimand, estimator, "logit", "difference")}
-    return inputs, a, functools.partial(outputs, **fixed), functools.partial(jacobian, **fixed)
+    method = as_method(estimand, estimator, "logit", "difference")
+    both = functools.partial(jacobian_and_outputs, a=a, method=method)
+    return inputs, a, lambda inputs: both(inputs)[1], lambda inputs: both(inputs)[0]
 
 
 @BOTH
@@ -140,19 +144,21 @@ def limits(inputs, a, estimator, n_boot=40):
 
 @pytest.mark.newest
 def test_confidence_limits():
-    estimator = "saipw"  # The bootstrap of sipw is differentiated in test_large.py.
-    derivative = jax.jit(jax.jacrev(limits, has_aux=True), static_argnums=2)
+    def mixture(inputs, a):  # The bootstrap of sipw is differentiated in test_large.py.
+        values, status = limits(inputs, a, "saipw")
+        return jnp.nansum(values * np.random.default_rng(0).normal(size=12)), status
+
+    run = jax.jit(jax.value_and_grad(mixture, has_aux=True))
     for kind in ("plain", "rare_levels"):
         inputs, a = inputs_of(kind)
         names = ["y", "weights", "lambdas"] + ["x"] * (kind == "plain")
-        found, _ = derivative(inputs, a, estimator)
-        check(lambda moved, a=a: limits(moved, a, estimator)[0], found, inputs, names)
+        check(lambda moved, a=a: run(moved, a)[0][0], run(inputs, a)[1], inputs, names)
 
     # With three treated rows some resamples have none. They must not poison the others.
     a = np.isin(np.arange(N), np.argsort(np.abs(inputs["x"][:, [0, 2]]).sum(axis=1))[:3]) * 1.0
-    found, status = derivative(inputs_of()[0], a, estimator)
+    (_, status), found = run(inputs_of()[0], a)
     assert {core.Status.OK, core.Status.EMPTY_ARM} <= set(status.tolist())
-    assert (found["y"][-1] != 0).any()
+    assert (found["y"] != 0).any()
     assert all(np.isfinite(part).all() for part in found.values())
 
 

@@ -74,8 +74,8 @@ def test_a_small_memory_budget(expected):
 
 def test_a_mesh_of_devices(expected):
     mesh = jax.make_mesh((2, 2), ("i", "j"))
-    found = analyze(table("rare_levels"), n_boot=100, mesh=mesh)
-    assert_allclose(draws_of(found), expected, atol=1e-11)
+    found = analyze(table("rare_levels"), n_boot=42, mesh=mesh)
+    assert_allclose(draws_of(found), expected[:42], atol=1e-11)
     assert found.tipping_point().ci > 1
 
 

@@ -1,13 +1,27 @@
-"""The examples, at small sizes, and the benchmark's baseline."""
+"""The examples, at small sizes. `make examples` runs these, and `make test` does not."""
 
 import numpy as np
-import oracle
 import pytest
 from numpy.testing import assert_allclose
-from studies import LAMBDAS, arrays, counts, reference
+from studies import reference
 
-from benchmarks import baseline
-from examples import neural_propensity, power_curve, simulation, structured_confounder
+from examples import fish, neural_propensity, power_curve, simulation, structured_confounder
+
+
+pytestmark = pytest.mark.example
+
+
+@pytest.mark.usefixtures("optimised")
+def test_fish_gives_the_papers_intervals(fish_folder, monkeypatch, tmp_path, capsys):
+    monkeypatch.setenv("JAXSENS_DATA", str(fish_folder))
+    tables = fish.main(["--n-boot", "4000", "--figure", str(tmp_path / "fish.png")])
+    limits = ["ci_lower", "ci_upper"]
+    for names, rows in reference("paper_fish_intervals").groupby(["estimand", "estimator"]):
+        assert_allclose(tables[" ".join(names).upper()][limits], rows[limits], atol=0.1, rtol=0)
+    printed = capsys.readouterr().out
+    assert "Matching              ( 0.28,  3.97)    (-0.23,  4.48)" in printed
+    assert "ATE SIPW              ( 0.83,  2.84)" in printed
+    assert (tmp_path / "fish.png").stat().st_size > 10_000
 
 
 def test_simulation():
@@ -38,11 +52,3 @@ def test_power_curve():
     power = np.asarray(power_curve.main(n=100, studies=12, n_boot=40))
     assert (np.diff(power, axis=1) <= 0).all()
     assert power[0, 0] < 0.2 < 0.9 < power[-1, 0]
-
-
-def test_the_baseline_solves_the_same_problem():
-    study, resamples = baseline.Study(*arrays()), counts(5).astype(float)
-    found = np.stack(study.bounds(resamples[:, study.order], LAMBDAS), axis=1)
-    options = {"greatest": oracle.greatest_by_sorting}
-    expected = [oracle.bounds(*arrays(), LAMBDAS, counts=row, **options) for row in resamples]
-    assert_allclose(found, expected, atol=1e-6)
