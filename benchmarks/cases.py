@@ -22,7 +22,7 @@ class Case:
         return jaxsens.analyze(self.table, **{"lambdas": LAMBDAS} | self.options | options)
 
     def arrays(self):
-        sample = self.analyze(n_boot=0)._job.sample
+        sample = self.analyze(n_boot=0)._source.job.sample
         return np.ascontiguousarray(sample.covariates.matrix), sample.a, sample.y
 
 

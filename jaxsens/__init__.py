@@ -11,44 +11,64 @@ from jaxsens._errors import AnalysisWarning, InputError
 if TYPE_CHECKING:
     from jaxsens import core, datasets
     from jaxsens._analysis.analyze import analyze
+    from jaxsens._analysis.comparison import Comparison, compare
     from jaxsens._analysis.diagnostics import Diagnostics
     from jaxsens._analysis.fixed_shift import ShiftResult, fixed_shift
     from jaxsens._analysis.lipschitz import Lipschitz
+    from jaxsens._analysis.loading import load
     from jaxsens._analysis.matched_pairs import MatchedPairsResult, matched_pairs
+    from jaxsens._analysis.pooling import pool
     from jaxsens._analysis.result import Draws, Result
     from jaxsens._analysis.tipping import TippingPoint
+    from jaxsens._execution.learning.learners import Learners
+    from jaxsens._tables.replicates import Replicates
+    from jaxsens._tables.survival import Survival
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AnalysisWarning",
+    "Comparison",
     "Diagnostics",
     "Draws",
     "InputError",
+    "Learners",
     "Lipschitz",
     "MatchedPairsResult",
+    "Replicates",
     "Result",
     "ShiftResult",
+    "Survival",
     "TippingPoint",
     "analyze",
+    "compare",
     "core",
     "datasets",
     "fixed_shift",
+    "load",
     "matched_pairs",
+    "pool",
 ]
 
 # Names load on first use, so that the core does not import pandas, nor `--help` JAX.
 _HOMES = {
-    "analyze": "analyze",
-    "Diagnostics": "diagnostics",
-    "Draws": "result",
-    "fixed_shift": "fixed_shift",
-    "Lipschitz": "lipschitz",
-    "matched_pairs": "matched_pairs",
-    "MatchedPairsResult": "matched_pairs",
-    "Result": "result",
-    "ShiftResult": "fixed_shift",
-    "TippingPoint": "tipping",
+    "analyze": "_analysis.analyze",
+    "compare": "_analysis.comparison",
+    "Comparison": "_analysis.comparison",
+    "Diagnostics": "_analysis.diagnostics",
+    "Draws": "_analysis.result",
+    "fixed_shift": "_analysis.fixed_shift",
+    "Learners": "_execution.learning.learners",
+    "Lipschitz": "_analysis.lipschitz",
+    "load": "_analysis.loading",
+    "matched_pairs": "_analysis.matched_pairs",
+    "MatchedPairsResult": "_analysis.matched_pairs",
+    "pool": "_analysis.pooling",
+    "Replicates": "_tables.replicates",
+    "Result": "_analysis.result",
+    "ShiftResult": "_analysis.fixed_shift",
+    "Survival": "_tables.survival",
+    "TippingPoint": "_analysis.tipping",
 }
 
 if not TYPE_CHECKING:
@@ -57,7 +77,7 @@ if not TYPE_CHECKING:
         if name in ("core", "datasets"):
             return importlib.import_module(f"jaxsens.{name}")
         if name in _HOMES:
-            return getattr(importlib.import_module(f"jaxsens._analysis.{_HOMES[name]}"), name)
+            return getattr(importlib.import_module(f"jaxsens.{_HOMES[name]}"), name)
         raise AttributeError(f"module 'jaxsens' has no attribute {name!r}")
 
 

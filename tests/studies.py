@@ -14,7 +14,8 @@ import pandas as pd
 import jaxsens
 from jaxsens._execution import compiler
 from jaxsens._execution.engine import Engine
-from jaxsens._tables.sample import Roles, read_sample
+from jaxsens._tables.reading import read_sample
+from jaxsens._tables.roles import Roles
 from jaxsens._tables.table import Table
 
 ROOT = Path(__file__).parents[1]
@@ -76,6 +77,21 @@ def table(kind="plain", seed=0, **columns):
     return pd.DataFrame(x, columns=COLUMNS).assign(a=a, y=y).assign(**columns)
 
 
+def with_times(data):
+    """Add a time with ties, and an event. About a third of the rows are censored."""
+    rng = np.random.default_rng(3)
+    time, end = rng.exponential(8 * np.exp(data["y"] / 4)), rng.uniform(2, 30, len(data))
+    return data.assign(time=np.ceil(np.minimum(time, end)), event=time <= end)
+
+
+def with_arms(data, count=3):
+    """Add `arm`: "c" for some controls, "t" for the treated, and "u" and "v" for the other rows."""
+    rng = np.random.default_rng(4)
+    further = np.digitize(data["x1"] + 2 * rng.normal(size=len(data)), [0.9, 2][: count - 2])
+    names = np.array(["", "u", "v"])[further]
+    return data.assign(arm=np.where(further, names, np.where(data["a"] == 1, "t", "c")))
+
+
 def counts(resamples, n=N, seed=1):
     return np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), resamples)
 
@@ -85,7 +101,7 @@ def analyze(data, **options):
     defaults = {"treatment": "a", "outcome": "y", "covariates": COLUMNS, "lambdas": LAMBDAS}
     if options.get("estimand") in ESTIMANDS[3:]:
         data, defaults["treatment"] = data.assign(y=data["y"].where(data["a"] == 1)), None
-    if "resamples" not in options:
+    if "resamples" not in options and options.get("interval") != "analytic":
         defaults["n_boot"] = 0
     return jaxsens.analyze(data, **defaults | options)
 
@@ -94,6 +110,29 @@ def sample_of(data, **roles):
     """What `analyze` would make of a table, with nothing fitted."""
     roles = {"treatment": "a", "outcome": "y", "covariates": COLUMNS} | roles
     return read_sample(data if isinstance(data, Table) else Table(data), Roles(**roles), {})
+
+
+def said(result):
+    """The summary, on one line."""
+    return " ".join(result.summary().split())
+
+
+def warned(result):
+    return " ".join(result.diagnostics.warnings)
+
+
+def errors_of(result):
+    """`(2, lambdas)`: the standard errors behind the interval."""
+    return result._source.table[["se_lower", "se_upper"]].to_numpy().T[:, : len(result.to_frame())]
+
+
+def limits_of(result):
+    return result.to_frame()[["ci_lower", "ci_upper"]].to_numpy().T
+
+
+def everything_of(result):
+    """The bounds, and then the draws."""
+    return np.array([bounds_of(result), *draws_of(result)])
 
 
 def bounds_of(result):

@@ -8,33 +8,43 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jaxsens._analysis import options
-from jaxsens._analysis.bootstrap import bootstrap, fit
+from jaxsens._analysis.bootstrap import run
+from jaxsens._analysis.conflicts import DEFAULT_RESAMPLES
+from jaxsens._analysis.fitted import Fitted
 from jaxsens._analysis.job import make_job
 from jaxsens._analysis.lipschitz import MAX_LAMBDA, Lipschitz
-from jaxsens._analysis.options import DEFAULT_RESAMPLES, Options
+from jaxsens._analysis.options import Options
 from jaxsens._analysis.result import Draws, Result
-from jaxsens._analysis.tipping import Evidence
 from jaxsens._errors import InputError
+from jaxsens._execution.learning.learners import Learners
+from jaxsens._tables.replicates import Replicates
+from jaxsens._tables.survival import Survival
 from jaxsens.core import PropensityModel
 
 
 def analyze(
     data: Any,
     *,
-    outcome: Hashable = None,
+    outcome: Hashable | Survival = None,
     treatment: Hashable = None,
     treated: Any = None,
+    control: Any = None,
     covariates: str | Sequence[Hashable] | None = None,
+    subset: Hashable = None,
     estimand: str | None = None,
+    trim: float | None = None,
     estimator: str = "sipw",
+    folds: Hashable = None,
+    learners: str | Learners | None = None,
     lambdas: ArrayLike = (1, 1.5, 2),
     alpha: float = 0.05,
     interval: str | None = None,
     n_boot: int = DEFAULT_RESAMPLES,
     seed: int = 0,
-    resamples: ArrayLike | None = None,
+    resamples: ArrayLike | Replicates | None = None,
     missing: str = "raise",
     weights: Hashable = None,
+    frequency: Hashable = None,
     cluster: Hashable = None,
     strata: Hashable = None,
     outcome_covariates: str | Sequence[Hashable] | None = None,
@@ -53,23 +63,31 @@ def analyze(
 
     Args:
         data: A pandas, Polars or Arrow table, or a dict of arrays. Rows go by position.
-        outcome: A column, or else an expression such as `"log2(mercury)"`. Required.
-        treatment: A column with two levels. Without one this is a missing-data problem, in which
-            a null outcome marks a non-respondent.
+        outcome: A column, an expression such as `"log2(mercury)"`, or a `Survival`. Required.
+        treatment: A column with two or more levels. Without one this is a missing-data problem, in
+            which a null outcome marks a non-respondent.
         treated: The treated level. Required unless the column is 0/1 or boolean.
+        control: The level to compare it with. Required if there are three or more.
         covariates: A formula such as `"C(race) + age + I(age**2)"`, or a list of column names.
             Formulas and expressions run as Python code, so do not take them from strangers.
-        estimand: "ate" (the default), "att" or "atc"; without a treatment, "mean" (the default)
-            or "nonrespondent_mean".
-        estimator: "sipw", "saipw", "ipw", "aipw" or "quantile_balancing".
+        subset: A column or a condition, such as `"age >= 65"`. The survey design stays whole.
+        estimand: "ate" (the default), "att", "atc" or "ato"; without a treatment, "mean" (the
+            default) or "nonrespondent_mean".
+        trim: Keep the rows whose fitted propensity is in [trim, 1 - trim].
+        estimator: "sipw", "saipw", "ipw", "aipw", "quantile_balancing" or "dvds".
+        folds: Cross-fit the last two over this many folds, or over those in a column. "dvds" has
+            five by default.
+        learners: The models of "dvds", if not linear: "boosting", or a `Learners`.
         lambdas: Strengths of hidden confounding: odds ratios Λ ≥ 1, not their logarithms.
         alpha: One minus the confidence level.
-        interval: How confidence limits are made: "percentile", the default.
+        interval: "percentile", "guarded" or "analytic". The default is the first, or for "dvds"
+            the last.
         n_boot: The number of resamples. With 0 there are bounds but no interval.
         seed: The same seed and rows give the same resamples.
-        resamples: Your own `(n_boot, len(data))` multipliers, such as replicate counts.
+        resamples: A survey's `Replicates`, or your own `(n_boot, len(data))` multipliers.
         missing: "raise", or "drop" the rows with a null in a used column.
         weights: A column of survey weights.
+        frequency: A column that says how many people each row stands for.
         cluster: A column whose groups are resampled whole.
         strata: A column whose groups are resampled separately.
         outcome_covariates: Covariates of the outcome or quantile regression, if not `covariates`.
@@ -88,11 +106,17 @@ def analyze(
     Warns:
         AnalysisWarning: Of poor overlap, failed resamples, few clusters and the like.
     """
-    options.refuse_unknown(unknown, [name for name in options.NAMES if name != "shift"])
+    options.refuse_unknown(unknown, options.PUBLIC)
     given = Options(
         outcome=outcome,
         treatment=treatment,
         treated=treated,
+        control=control,
+        subset=subset,
+        frequency=frequency,
+        trim=trim,
+        folds=folds,
+        learners=learners,
         covariates=covariates,
         estimand=estimand,
         estimator=estimator,
@@ -130,15 +154,10 @@ def analyze_with(data: Any, given: Options) -> Result:
 
     # The summary and the tipping point start from Λ = 1.
     computed = asked if 1 in asked else np.append(asked, 1.0)
-    bounding = job.bounding()
-    engine = fit(job, bounding.pose(computed))
-    question = bounding.ask(engine, computed)
-    draws, diagnostics = bootstrap(job, engine, question)
-    lower, upper, status = map(np.asarray, draws)
+    job, engine, _, evidence, diagnostics = run(job, computed)
+    lower, upper, status = map(np.asarray, evidence.draws)
     return Result(
-        draws=Draws(lower[:, : len(asked)], upper[:, : len(asked)], status),
         diagnostics=diagnostics,
-        _job=job,
-        _study=engine.study,
-        _evidence=Evidence(computed, question.answer, draws),
+        _draws=Draws(lower[:, : len(asked)], upper[:, : len(asked)], status),
+        _source=Fitted(job, engine.study, evidence, len(asked)),
     )

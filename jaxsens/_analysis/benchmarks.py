@@ -14,7 +14,7 @@ from jaxsens.core._parts import Study
 
 def covariate_names(job: Job) -> list[str]:
     """The table's columns that the propensity model uses."""
-    if job.sample.scores is not None:
+    if job.options.scores is not None:
         return []
     return list(dict.fromkeys(name for names in job.sample.covariates.sources for name in names))
 
@@ -42,20 +42,30 @@ def benchmark(job: Job, study: Study, groups: Mapping[str, set[str]]) -> pd.Data
     """Refit without each group, and summarise by how much the rows' odds change."""
     design, live = job.sample.covariates, job.sample.weights > 0
     engine, weights = job.reopen(study), job.sample.weights[live]
-    full = study.frame.layout.restore(study.log_odds)
+    full = rowwise.arm_log_odds(study)
     rows = []
     for name, members in groups.items():
         # A zero column is dropped by the fit, and keeps the shape that is already compiled.
-        reduced = rowwise.log_odds_with(engine, design.without(members), job.sample.weights)
+        reduced = rowwise.log_odds_with(engine, design.without(members), job.arrays.weights)
         if reduced is None:
             cautions.emit([f"The propensity fit without {name!r} failed, so it has no benchmark."])
             rows.append([np.nan] * 3)
             continue
-        factors = np.exp(np.minimum(np.abs(full - reduced)[live], 700))
+        factors = np.exp(np.minimum(np.abs(full - reduced)[:2].max(axis=0)[live], 700))
         if weights.min() == weights.max():
             typical = np.quantile(factors, [0.5, 0.95])
         else:
             typical = np.quantile(factors, [0.5, 0.95], weights=weights, method="inverted_cdf")
         rows.append([*typical, factors.max()])
+    return _table(groups, rows)
+
+
+def failed(groups: Mapping[str, set[str]]) -> pd.DataFrame:
+    """The table when there is no fit to compare with."""
+    cautions.emit(["The propensity fit on all rows failed, so there are no benchmarks."])
+    return _table(groups, [[np.nan] * 3] * len(groups))
+
+
+def _table(groups: Mapping[str, set[str]], rows: list[list[float]]) -> pd.DataFrame:
     index = pd.Index(list(groups), name="covariate")
     return pd.DataFrame(rows, index=index, columns=["median", "q95", "max"], dtype=float)

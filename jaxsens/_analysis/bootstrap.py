@@ -1,43 +1,66 @@
 """From a job to its fitted study, and on to the draws, the diagnostics and the warnings."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsens._analysis import cautions, record
-from jaxsens._analysis.diagnostics import Diagnostics, diagnose
+from jaxsens._analysis.crossfit import with_held_out_scores
+from jaxsens._analysis.diagnose import diagnose
+from jaxsens._analysis.diagnostics import Diagnostics
+from jaxsens._analysis.evidence import Evidence, gather
 from jaxsens._analysis.job import Job
 from jaxsens._errors import InputError, listing
 from jaxsens._execution import engine, mesh, padding
 from jaxsens._execution.engine import Engine, Pose, Question
 from jaxsens._tables.sample import Sample
-from jaxsens.core import Bounds, Status
+from jaxsens.core import Status
+
+
+class Run(NamedTuple):
+    """All that an analysis has found."""
+
+    job: Job  # with the held-out propensities, if they are cross-fitted
+    engine: Engine
+    question: Question
+    evidence: Evidence
+    diagnostics: Diagnostics
+
+
+def run(job: Job, lambdas: np.ndarray) -> Run:
+    """Fit, bound, resample, diagnose and warn."""
+    if job.resources.mesh is not None and job.resources.mesh.is_multi_process:
+        mesh.check_agreement(job.resources.mesh, record.digest(job))
+    if job.method.estimator.learned:
+        job = with_held_out_scores(job)
+    bounding = job.bounding()
+    fitted = fit(job, bounding.pose(lambdas))
+    question = bounding.ask(fitted, lambdas)
+    _check(job, question.answer.status)
+    evidence = gather(job, fitted, bounding, lambdas, question)
+    diagnostics = diagnose(job, fitted.study, bounding, evidence)
+    cautions.emit(diagnostics.warnings)
+    return Run(job, fitted, question, evidence, diagnostics)
 
 
 def fit(job: Job, pose: Pose | None) -> Engine:
     """Fit the full sample, or say why that cannot be done. `pose` is what will be asked first."""
     resources, resampling = job.resources, job.resampling
-    if resources.mesh is not None and resources.mesh.is_multi_process:
-        mesh.check_agreement(resources.mesh, record.digest(job))
     draws = resampling.n_boot * np.size(job.options.lambdas)
     data = padding.pad(job.arrays, job.method, resources, extra=16 * draws)
     study = engine.fit(data, job.method, resampling, resources, pose)
-    _check(job.sample, study.full.status)
+    _check(job, study.full.status)
     return Engine(study, resampling, resources)
 
 
-def bootstrap(job: Job, fitted: Engine, question: Question) -> tuple[Bounds, Diagnostics]:
-    """Put a question to every resample, provided that the full sample could answer it."""
-    _check(job.sample, question.answer.status)
-    draws = fitted.resample(question)
-    diagnostics = diagnose(job, fitted.study, np.asarray(draws.status))
-    cautions.emit(diagnostics.warnings)
-    return draws, diagnostics
-
-
-def _check(sample: Sample, code: Any) -> None:
+def _check(job: Job, code: Any) -> None:
     """Turn a failure of the full sample into an error."""
-    status = Status(int(code))
+    status, sample = Status(int(code)), job.sample
+    if status == Status.EMPTY_ARM and job.options.trim is not None:
+        raise InputError(
+            f"trim={job.options.trim:g} leaves one arm with no rows: none of its fitted "
+            "propensities is in that range. Trim less, or use estimand='ato'."
+        )
     if status == Status.SEPARATED:
         raise InputError(
             f"Complete separation: {_separators(sample)} the arms apart perfectly, so no "
@@ -56,8 +79,10 @@ def _check(sample: Sample, code: Any) -> None:
 
 def _separators(sample: Sample) -> str:
     design, live = sample.covariates, sample.weights > 0
-    ones, zeros = design.matrix[live & (sample.a == 1)], design.matrix[live & (sample.a == 0)]
-    alone = (ones.min(axis=0) > zeros.max(axis=0)) | (ones.max(axis=0) < zeros.min(axis=0))
+    alone = np.zeros(len(design.names), bool)
+    for arm in range(sample.arms):
+        own, rest = (design.matrix[live & rows] for rows in (sample.arm == arm, sample.arm != arm))
+        alone |= (own.min(axis=0) > rest.max(axis=0)) | (own.max(axis=0) < rest.min(axis=0))
     if alone.any():
         return f"{listing(repr(design.names[j]) for j in np.flatnonzero(alone))} tells"
     return f"together, the {len(design.names):,} covariate columns tell"

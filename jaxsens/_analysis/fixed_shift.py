@@ -9,14 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsens._analysis import cautions, options
-from jaxsens._analysis.bootstrap import bootstrap, fit
+from jaxsens._analysis.bootstrap import Run, run
 from jaxsens._analysis.diagnostics import Diagnostics
+from jaxsens._analysis.evidence import NoDerivativeError, sandwich
 from jaxsens._analysis.job import Job, make_job
 from jaxsens._analysis.options import Options
 from jaxsens._errors import InputError
-from jaxsens._execution import rowwise
-from jaxsens._execution.bounding import pose_shift
-from jaxsens._execution.engine import Engine, Question
+from jaxsens.core._parts import INTERVALS
 
 _NOT_SHARED = "lambdas", "lipschitz"
 _MAX_SHIFT = 100
@@ -28,8 +27,9 @@ class ShiftResult:
 
     Attributes:
         estimate: The point estimate.
-        standard_error: The sandwich standard error, on the scale of the estimate.
-        ci_lower: The lower percentile limit; NaN with `n_boot=0`.
+        standard_error: The sandwich standard error, or that of the `Replicates`, on
+            the scale of the estimate.
+        ci_lower: The lower confidence limit; NaN with `n_boot=0`.
         ci_upper: The upper one.
         draws: The estimate in each resample, read-only; NaN where one failed.
         diagnostics: As for `analyze`.
@@ -60,26 +60,23 @@ def fixed_shift(data: Any, *, shift: str | ArrayLike, **settings: Any) -> ShiftR
     for name in _NOT_SHARED:
         if name in settings:
             raise InputError(f"{name}= cannot go with shift=, which fixes the confounding.")
-    options.refuse_unknown(settings, [name for name in options.NAMES if name not in _NOT_SHARED])
+    options.refuse_unknown(settings, [name for name in options.PUBLIC if name not in _NOT_SHARED])
     given = Options(shift="given", **settings).checked()
     job = make_job(data, given, {"shift": [shift] if isinstance(shift, str) else []})
     h = _checked(job.sample.extras[shift] if isinstance(shift, str) else _array(shift, job), job)
     job = dataclasses.replace(job, options=dataclasses.replace(job.options, shift=h))
 
-    pose = pose_shift(h)
-    engine = fit(job, pose)
-    question = engine.ask(pose, 1)
-    draws, diagnostics = bootstrap(job, engine, question)
-    ci_lower, ci_upper = job.interval(question.answer, draws)
+    found = run(job, np.ones(1))
+    _, bounds, draws, _, (ci_lower, ci_upper) = found.evidence
     estimates = np.array(draws.lower[:, 0])
     estimates.setflags(write=False)
     return ShiftResult(
-        estimate=float(question.answer.lower[0]),
-        standard_error=_sandwich(job, engine, question),
+        estimate=float(bounds.lower[0]),
+        standard_error=_standard_error(found),
         ci_lower=float(ci_lower[0]),
         ci_upper=float(ci_upper[0]),
         draws=estimates,
-        diagnostics=diagnostics,
+        diagnostics=found.diagnostics,
     )
 
 
@@ -97,7 +94,8 @@ def _array(shift: Any, job: Job) -> np.ndarray:
 
 
 def _checked(h: np.ndarray, job: Job) -> np.ndarray:
-    h = np.where(job.method.estimand.other[job.sample.a.astype(int)], h, 0)
+    read = job.method.estimand.other[job.sample.a.astype(int)] & (job.sample.arm < 2)
+    h = np.where(read & ~job.sample.unasked, h, 0)
     bad = ~(np.abs(h) <= _MAX_SHIFT)
     if bad.any():
         raise InputError(
@@ -107,19 +105,20 @@ def _checked(h: np.ndarray, job: Job) -> np.ndarray:
     return h
 
 
-def _sandwich(job: Job, engine: Engine, question: Question) -> float:
-    """The root of J⁻¹ Σ J⁻ᵀ for the estimate.
-
-    Differentiating the stacked estimating equations by a row's weight gives -J⁻¹ ψ for that row,
-    so the sandwich is the sum of squares of those derivatives, totalled by sampling unit.
-    """
-    if job.options.resamples is not None:
-        cautions.emit(["standard_error takes the rows as independent: it does not use resamples."])
-    weights, survey = job.arrays.weights, job.sample.survey
-    try:
-        gradient = rowwise.influence(engine, question.solvers[0], job.arrays.x, weights)[0]
-    except (NotImplementedError, ValueError) as error:
-        cautions.emit([f"No standard error: the propensity fit has no derivative. {error}"])
-        return np.nan
-    influence = gradient * weights
-    return float(np.sqrt(survey.variance(influence) if survey else influence @ influence))
+def _standard_error(found: Run) -> float:
+    job, engine, question, evidence, _ = found
+    errors = evidence.errors
+    if INTERVALS[job.options.interval].limits is not None:
+        if job.options.resamples is not None:
+            cautions.emit(
+                ["standard_error takes the rows as independent: it does not use resamples."]
+            )
+        if job.options.trim is not None:
+            cautions.emit(["standard_error takes the trimmed population as fixed."])
+        try:
+            errors = sandwich(job, engine, job.bounding(), evidence.lambdas, question)
+        except NoDerivativeError as error:
+            cause = error.__cause__
+            cautions.emit([f"No standard error: the propensity fit has no derivative. {cause}"])
+            return np.nan
+    return float(errors.lower[0] * (evidence.bounds.lower[0] if job.ratio else 1))

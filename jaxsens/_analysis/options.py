@@ -1,17 +1,22 @@
-"""The options of an analysis, their checks, and the one table of which go together."""
+"""The options of an analysis, and their checks."""
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 
+from jaxsens._analysis.conflicts import DEFAULT_RESAMPLES, check_together
 from jaxsens._analysis.lipschitz import Lipschitz
 from jaxsens._errors import InputError, check_choice, suggestion
+from jaxsens._execution.learning.learners import Learners
+from jaxsens._tables.folds import MAX_FOLDS, is_count
+from jaxsens._tables.replicates import Replicates
+from jaxsens._tables.roles import Level
 from jaxsens.core._parts import ESTIMATORS, INTERVALS, SCALES, as_count, check_lambdas
 
-DEFAULT_RESAMPLES = 1000
+DEFAULT_FOLDS = 5
 MAX_RESAMPLES = 10_000_000
 MAX_LAMBDAS = 10_000
 MAX_DRAWS = 100_000_000
@@ -42,84 +47,59 @@ class Options:
     scores: Any = None
     lipschitz: Lipschitz | None = None
     interval: Any = None
+    control: Any = None
+    subset: Any = None
+    frequency: Any = None
+    trim: Any = None
+    folds: Any = None
+    learners: Any = None
     resamples: Any = None
     shift: Any = None
+    group: Level | None = None
+    imputation: Level | None = None
+    arms: int = 2
     mesh: Any = None
     memory_budget: Any = None
     progress: Any = None
 
+    @property
+    def has_interval(self) -> bool:
+        return bool(self.n_boot) or INTERVALS[self.interval].limits is None
+
     def checked(self) -> "Options":
         """Fill in the defaults that depend on other options, and check what needs no table."""
+        check_choice("estimator", self.estimator, ESTIMATORS)
         usual = "mean" if self.treatment is None else "ate"
+        learned = ESTIMATORS[self.estimator].learned
+        interval = "analytic" if learned and self.resamples is None else "percentile"
+        interval = "replicate" if isinstance(self.resamples, Replicates) else interval
+        folds = DEFAULT_FOLDS if learned and self.folds is None else self.folds
         filled = dataclasses.replace(
             self,
             estimand=usual if self.estimand is None else self.estimand,
-            interval="percentile" if self.interval is None else self.interval,
+            interval=interval if self.interval is None else self.interval,
+            folds=as_count("folds", folds, 2, MAX_FOLDS) if is_count(folds) else folds,
             alpha=as_alpha(self.alpha),
             n_boot=as_count("n_boot", self.n_boot, 0, MAX_RESAMPLES),
             seed=as_count("seed", self.seed, 0, 2**63 - 1),
         )
         check_choice("scale", filled.scale, SCALES)
-        check_choice("estimator", filled.estimator, ESTIMATORS)
         check_choice("interval", filled.interval, INTERVALS)
         if not isinstance(self.lipschitz, Lipschitz | None):
             raise InputError(
                 f"lipschitz must be a jaxsens.Lipschitz(constant), not {self.lipschitz!r}."
             )
-        _check_together(filled)
+        if not isinstance(self.learners, Learners | None):
+            if not isinstance(self.learners, str):
+                raise InputError("learners must be 'boosting' or a jaxsens.Learners(...).")
+            check_choice("learners", self.learners, ["boosting"])
+        check_together(filled)
         return filled
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(Options))
-_MEANS = ("mean", "nonrespondent_mean")
-Test = Callable[[Any], bool]
-
-
-def _given(value: Any) -> bool:
-    return value is not None
-
-
-def _absent(value: Any) -> bool:
-    return value is None
-
-
-def _is(*names: str) -> Test:
-    return lambda value: isinstance(value, str) and value in names
-
-
-def _is_not(name: str) -> Test:
-    return lambda value: not _is(name)(value)
-
-
-def _narrows(estimator: str) -> bool:
-    return ESTIMATORS[estimator].narrows
-
-
-_OWN_DESIGN = "your own resamples must already reflect the design"
-_CONFLICTS: list[tuple[str, Test, str, Test, str]] = [
-    ("estimand", _is("ate", "att", "atc"), "treatment", _absent, "an effect needs a treatment"),
-    ("estimand", _is(*_MEANS), "treatment", _given, "the means are for missing outcomes"),
-    ("treated", _given, "treatment", _absent, "it names a level of the treatment"),
-    ("scale", _is_not("difference"), "treatment", _absent, "a ratio compares two arms"),
-    ("resamples", _given, "cluster", _given, _OWN_DESIGN),
-    ("resamples", _given, "strata", _given, _OWN_DESIGN),
-    ("scores", _given, "propensity", _is_not("logit"), "given scores are not fitted"),
-    ("lipschitz", _given, "estimator", _narrows, "choose one way to narrow"),
-    ("lipschitz", _given, "mesh", _given, "its linear programs run on the host"),
-    ("shift", _given, "estimator", _narrows, "use 'sipw' for one fixed shift"),
-]
-
-
-def _check_together(options: Options) -> None:
-    """Refuse, by name, options that cannot go together."""
-
-    def show(name: str) -> str:
-        value = getattr(options, name)
-        return f"{name}={value!r}" if isinstance(value, str | None) else f"{name}="
-
-    for first, first_test, second, second_test, reason in _CONFLICTS:
-        if first_test(getattr(options, first)) and second_test(getattr(options, second)):
-            raise InputError(f"{show(first)} cannot go with {show(second)}: {reason}.")
+# What `analyze` takes. The rest are set by `fixed_shift`, by the command, or from the table.
+PUBLIC = tuple(name for name in NAMES if name not in ("shift", "group", "imputation", "arms"))
 
 
 def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:

@@ -1,6 +1,7 @@
 """The result of `analyze`."""
 
 import dataclasses
+import functools
 import numbers
 import os
 from collections.abc import Mapping, Sequence
@@ -9,24 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsens._analysis import benchmarks, options, record
+from jaxsens._analysis import document
 from jaxsens._analysis.diagnostics import Diagnostics
-from jaxsens._analysis.job import Job
-from jaxsens._analysis.lipschitz import MAX_LAMBDA
-from jaxsens._analysis.tipping import Evidence, TippingPoint, find_tipping_point
+from jaxsens._analysis.source import Source
+from jaxsens._analysis.survival_curves import survival_curves
+from jaxsens._analysis.tipping import TippingPoint
 from jaxsens._errors import InputError
-from jaxsens._execution import rowwise
 from jaxsens._files import as_path, write_whole
-from jaxsens._presentation import plots, report, summary, text
+from jaxsens._presentation import plots, report, summary, survival, text
 from jaxsens._presentation.findings import Findings
-from jaxsens.core._parts import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A summary refits the propensity for each covariate only while that stays quick: rows × columns²
-# × covariates.
-_QUICK_BENCHMARK = 2e10
 _FLAG = int, np.bool_, type(None), TippingPoint
 
 
@@ -51,23 +47,33 @@ class Draws:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """A finished sensitivity analysis. It keeps its own copy of the data, and does not change.
+    """A finished sensitivity analysis. It does not change.
+
+    One from `analyze` keeps its own copy of the data. One from `load` or `pool` raises `InputError`
+    for what needs the rows.
 
     Attributes:
-        draws: The bounds in each resample.
         diagnostics: Overlap, weights, balance, and what was dropped or failed.
     """
 
-    draws: Draws
     diagnostics: Diagnostics
-    _job: Job
-    _study: Study  # on the host
-    _evidence: Evidence  # for the Λ asked for, and then Λ = 1 if it was not among them
+    _draws: Draws | None  # None if they were not saved
+    _source: Source
     _memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def draws(self) -> Draws:
+        """The bounds in each resample or replicate."""
+        if self._draws is None:
+            raise InputError(
+                "This file has no draws: --format json leaves them out, and --save and save() keep "
+                "them. Run the analysis again."
+            )
+        return self._draws
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each Λ: `Lambda`, the bounds `lower` and `upper`, `ci_lower` and `ci_upper`."""
-        return self._frame().iloc[: self.draws.lower.shape[1]].copy()
+        return self._source.table.iloc[: self._source.asked][document.BOUNDS].copy()
 
     def tipping_point(self, null: float | None = None) -> TippingPoint:
         """The least Λ at which the bounds, and the interval, reach `null`, from the same resamples.
@@ -78,7 +84,7 @@ class Result:
         if value is None:
             raise InputError("A mean has no natural null value. Give one: tipping_point(null=...).")
         if value not in self._memo:
-            self._memo[value] = find_tipping_point(self._job, self._study, self._evidence, value)
+            self._memo[value] = self._source.tipping_point(value)
         point: TippingPoint = self._memo[value]
         return point
 
@@ -92,17 +98,11 @@ class Result:
         Args:
             groups: Further rows, each for several covariates left out together.
         """
-        job = self._job
-        if job.sample.scores is not None:
-            raise InputError("benchmark() refits the propensity, so it cannot go with scores=.")
-        extra = {} if groups is None else benchmarks.as_groups(job, groups)
+        extra = None if groups is None else self._source.benchmark(groups)
         if "benchmark" not in self._memo:
-            alone = {name: {name} for name in benchmarks.covariate_names(job)}
-            self._memo["benchmark"] = benchmarks.benchmark(job, self._study, alone)
+            self._memo["benchmark"] = self._source.benchmark()
         table: pd.DataFrame = self._memo["benchmark"]
-        if not extra:
-            return table.copy()
-        return pd.concat([table, benchmarks.benchmark(job, self._study, extra)])
+        return table.copy() if extra is None or not len(extra) else pd.concat([table, extra])
 
     def worst_case_weights(self, Lambda: float) -> pd.DataFrame:
         """The weights that attain the `lower` and the `upper` bound, indexed like the table.
@@ -110,10 +110,7 @@ class Result:
         With a stabilised estimator each arm's weights sum to one. An augmented estimator applies
         them to its residuals. A non-respondent has 0, and a dropped row NaN.
         """
-        strength, engine = self._one_lambda(Lambda), self._job.reopen(self._study)
-        z = self._job.bounding().multipliers(engine, strength)
-        lower, upper = rowwise.worst_case_weights(engine, z)
-        return self._job.sample.by_row({"lower": lower, "upper": upper})
+        return self._source.fitted("worst_case_weights()").worst_case_weights(Lambda)
 
     def influence(self, Lambda: float) -> pd.DataFrame:
         """The derivative of the `lower` and `upper` bound by each row's weight, through the fits.
@@ -121,18 +118,14 @@ class Result:
         Without `weights`, every weight is 1, so dropping a row changes a bound by about minus its
         influence. Indexed like the table; a dropped row has NaN.
         """
-        job, strength = self._job, self._one_lambda(Lambda)
-        engine, inputs = job.reopen(self._study), (job.arrays.x, job.sample.weights)
-        solvers = job.bounding().differentiable(engine, strength)
-        found = [rowwise.influence(engine, solver, *inputs) for solver in solvers]
-        return job.sample.by_row({"lower": found[0][0], "upper": found[-1][1]})
+        return self._source.fitted("influence()").influence(Lambda)
 
     def summary(self, *, null: float | None = None) -> str:
         """The analysis in words, with the table, the tipping point and any warnings.
 
         The first call runs `tipping_point` and `benchmark`, unless they would be slow.
         """
-        return summary.as_text(self._findings(null, explore=True))
+        return summary.as_text(self._findings(null, tipping=True, benchmarks=True))
 
     def plot(
         self,
@@ -157,62 +150,72 @@ class Result:
         if not (isinstance(benchmarks, _FLAG) if table is None else "max" in table):
             raise InputError("benchmarks must be True, False, or a table from benchmark().")
         findings = dataclasses.replace(
-            self._findings(null, explore=False),
+            self._findings(null),
             tipping=self.tipping_point(null) if tipping_point else None,
             benchmarks=self.benchmark() if table is None and benchmarks else table,
         )
         return plots.sensitivity(findings, ax)
 
+    def plot_curves(self, Lambda: float, ax: "Axes | None" = None) -> "Axes":
+        """Draw both arms' survival curves up to the horizon, with their bounds at one Λ."""
+        fitted = self._source.fitted("plot_curves()")
+        strength = float(fitted.one_lambda(Lambda)[0])
+        curves = survival_curves(fitted.job, fitted.study, strength)
+        return survival.plot(curves, strength, fitted.setting, ax)
+
     def report(self, path: str | os.PathLike[str], *, null: float | None = None) -> None:
         """Write one self-contained HTML file with the summary, plots and what repeats the run."""
-        write_whole(as_path(path), self._report(null, {}).encode())
+        write_whole(as_path(path), self._report(null).encode())
+
+    def save(self, path: str | os.PathLike[str], *, null: float | None = None) -> None:
+        """Write the table, the draws and all that the summary has as JSON, for `jaxsens.load`.
+
+        The file holds no rows of the data.
+        """
+        write_whole(as_path(path), document.as_text(self._document(null, draws=True)).encode())
 
     def __repr__(self) -> str:
-        return text.brief(self._findings(None, explore=False))
+        return text.brief(self._findings(None))
 
     def _repr_html_(self) -> str:
-        return text.brief_html(self._findings(None, explore=False))
+        return text.brief_html(self._findings(None))
 
-    def _report(self, null: float | None, source: Mapping[str, Any]) -> str:
+    def _document(self, null: float | None, *, draws: bool) -> dict[str, Any]:
+        findings = self._findings(null, tipping=True, benchmarks=True)
+        given = None if null is None else findings.null
+        return document.content(self._source, findings, given, self._draws if draws else None)
+
+    def _report(self, null: float | None) -> str:
         report.check_available()
-        recipe = {"Input": source, "Options": record.options(self._job)}
-        return report.render(self._findings(null, explore=True), recipe, record.versions())
-
-    def _frame(self) -> pd.DataFrame:
-        lambdas, bounds, draws = self._evidence
-        ci_lower, ci_upper = self._job.interval(bounds, draws)
-        columns = {"Lambda": lambdas, "lower": bounds.lower, "upper": bounds.upper}
-        return pd.DataFrame(columns | {"ci_lower": ci_lower, "ci_upper": ci_upper})
+        source, findings = self._source, self._findings(null, tipping=True, benchmarks=True)
+        curves = None
+        if findings.setting.survival and self.diagnostics._rows is not None:
+            curves = functools.partial(self.plot_curves, findings.table["Lambda"].max())
+        recipe = {"Input": source.origin, "Options": source.options}
+        return report.render(findings, recipe, source.versions, curves)
 
     def _null(self, null: object) -> float | None:
         if null is None:
-            return self._job.null
+            return self._source.null
         if not isinstance(null, numbers.Real) or not np.isfinite(float(null)):
             raise InputError(f"null must be a finite number, not {null!r}.")
-        if self._job.method.scale != "difference" and float(null) <= 0:
+        if self._source.setting.scale != "difference" and float(null) <= 0:
             raise InputError(f"On a ratio scale null must be positive, not {null}. No effect is 1.")
         return float(null)
 
-    def _findings(self, null: float | None, *, explore: bool) -> Findings:
-        job, value, frame = self._job, self._null(null), self._frame()
-        names = benchmarks.covariate_names(job)
-        n, p = job.sample.covariates.matrix.shape
-        search = explore and value is not None and job.options.lipschitz is None
-        compare = explore and bool(names) and n * p**2 * len(names) <= _QUICK_BENCHMARK
+    def _findings(
+        self, null: float | None, *, tipping: bool = False, benchmarks: bool = False
+    ) -> Findings:
+        """The tipping point and the benchmarks are left out if they would be slow."""
+        source, value = self._source, self._null(null)
+        plain = source.table.loc[source.table["Lambda"] == 1, document.BOUNDS]
+        search = tipping and value is not None and source.tips_readily(value)
         return Findings(
-            setting=record.setting(job),
-            table=frame.iloc[: self.draws.lower.shape[1]],
-            unconfounded=frame.iloc[int(np.argmin(frame["Lambda"]))],
+            setting=source.setting,
+            table=self.to_frame(),
+            unconfounded=plain.iloc[0] if len(plain) else None,
             null=value,
             tipping=self.tipping_point(value) if search else None,
-            benchmarks=self.benchmark() if compare else None,
+            benchmarks=self.benchmark() if benchmarks and source.benchmarks_readily else None,
             diagnostics=self.diagnostics,
         )
-
-    def _one_lambda(self, value: object) -> float:
-        values = options.as_odds_ratios(value, "Lambda")
-        if len(values) != 1:
-            raise InputError("Lambda must be a single number.")
-        if self._job.options.lipschitz and values[0] > MAX_LAMBDA:
-            raise InputError(f"With lipschitz=, Lambda is limited to {MAX_LAMBDA:g}.")
-        return float(values[0])

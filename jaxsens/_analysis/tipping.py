@@ -1,16 +1,14 @@
 """The least Λ at which the bounds, or the confidence interval, reach the null."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsens._analysis.curves import BoundCurve, Curve, IntervalCurve, QuantileCurve, Search
-from jaxsens._analysis.job import Job
+from jaxsens._analysis.curves import Aim, Curve
 from jaxsens._analysis.roots import root
 from jaxsens._execution.bounding import LAMBDA_GROUP
-from jaxsens.core import Bounds
-from jaxsens.core._parts import INTERVALS, Study
 
 # The search goes no further. Beyond it, the null counts as never reached.
 MAX_TIPPING_POINT = 1e6
@@ -34,43 +32,44 @@ class TippingPoint:
     null: float
 
 
-class Evidence(NamedTuple):
-    """What an analysis has computed already. One Λ is 1."""
+class Subject(NamedTuple):
+    """What a search knows already, and how it learns more. One Λ is 1."""
 
     lambdas: np.ndarray
-    bounds: Bounds
-    draws: Bounds
+    bounds: Any  # with `lower` and `upper`
+    limits: Any
+    bounds_at: Callable[[np.ndarray], Any]
+    limit_curve: Callable[[Aim], Curve]
+    cheap: bool  # see `Bounding`
+    precision: float
+    rounding: float  # A gap below this is none.
 
 
-def find_tipping_point(job: Job, study: Study, evidence: Evidence, null: float) -> TippingPoint:
+def find_tipping_point(subject: Subject, null: float) -> TippingPoint:
     """Search over log Λ, starting from what is known."""
-    lambdas, bounds, draws = evidence
+    lambdas, bounds, limits, bounds_at, limit_curve, cheap, precision, rounding = subject
     start = int(np.argmin(lambdas))
-    ci_lower, ci_upper = (limit[start] for limit in job.interval(bounds, draws))
-    search = Search(job.reopen(study), job.bounding(), null, bool(bounds.lower[start] > null))
-    full = BoundCurve(search, lambdas, bounds)
-    # A difference below the outcomes' rounding is no difference.
-    rounding = 1e-14 * (np.nanmax(np.abs(job.sample.y)) if job.method.scale == "difference" else 1)
-    estimate = 0.0 if full.gap(0.0) <= rounding else _first_crossing(full, 1e-11)
+    ci_lower, ci_upper = limits.lower[start], limits.upper[start]
+    aim = Aim(null, bool(bounds.lower[start] > null))
+    full = Curve.of(aim, lambdas, bounds, bounds_at)
+    estimate = 0.0
+    if full.gap(0.0) > rounding:
+        estimate = _first_crossing(full, max(precision, 1e-11), cheap=cheap)
     if np.isnan(ci_lower):
         ci = np.nan
     elif ci_lower - rounding <= null <= ci_upper + rounding:
         ci = 0.0
     else:
-        if search.above != (ci_lower > null):
-            search = search._replace(above=not search.above)
-            full = BoundCurve(search, lambdas, bounds)
-        limit: Curve
-        if INTERVALS[job.options.interval].quantile:
-            limit = QuantileCurve(search, lambdas, draws, job.options.alpha / 2)
-        else:
-            limit = IntervalCurve(search, lambdas, bounds, draws, job.interval)
-        limit.learn(_likely_points(full, limit))
-        ci = _first_crossing(limit, 1e-5)
+        if aim.above != (ci_lower > null):
+            aim = aim._replace(above=not aim.above)
+            full = Curve.of(aim, lambdas, bounds, bounds_at)
+        limit = limit_curve(aim)
+        limit.learn(_likely_points(full, limit, cheap=cheap))
+        ci = _first_crossing(limit, max(precision, 1e-5), cheap=cheap)
     return TippingPoint(float(np.exp(estimate)), float(np.exp(ci)), null)
 
 
-def _first_crossing(curve: Curve, tolerance: float) -> float:
+def _first_crossing(curve: Curve, tolerance: float, *, cheap: bool) -> float:
     while True:
         high = min((point for point, gap in curve.gaps.items() if gap <= 0), default=np.inf)
         low = max((point for point in curve.gaps if point < high), default=0.0)
@@ -79,12 +78,11 @@ def _first_crossing(curve: Curve, tolerance: float) -> float:
         steps = _LADDER[low < _LADDER]
         if not len(steps):
             return np.inf
-        curve.learn(steps if curve.search.bounding.cheap else steps[:1])
+        curve.learn(steps if cheap else steps[:1])
 
 
-def _likely_points(full: Curve, limit: Curve) -> np.ndarray:
+def _likely_points(full: Curve, limit: Curve, *, cheap: bool) -> np.ndarray:
     """Guess where the limit crosses: it follows the bound, at about the distance seen so far."""
-    cheap = full.search.bounding.cheap
     nearest = min(limit.gaps, key=lambda point: abs(limit.gaps[point]))
     margin = full.gap(nearest) - limit.gaps[nearest]
     if cheap:

@@ -35,6 +35,7 @@ def _panel(title: str) -> Any:
 
 _study, _method, _design = _panel("Study"), _panel("Method"), _panel("Resampling")
 _file, _output, _run = _panel("Reading the file"), _panel("Output"), _panel("Running")
+_survival, _survey = _panel("Censored times"), _panel("Replicate weights")
 
 
 def _version(wanted: bool) -> None:
@@ -89,13 +90,19 @@ def analyze(
         ),
     ],
     *,
-    outcome: Annotated[str, _study("EXPR", "A column, or an expression such as 'log2(mercury)'.")],
+    outcome: Annotated[
+        str,
+        _study("EXPR", "A column, or an expression such as 'log2(mercury)'. With --event, a time."),
+    ],
     treatment: Annotated[
         str | None,
-        _study("COL", "A column with two levels. Without it, a missing outcome is a non-response."),
+        _study("COL", "The column of the arms. Without it, a missing outcome is a non-response."),
     ] = None,
     treated: Annotated[
         str | None, _study("LEVEL", "The treated level, unless the column is 0/1 or true/false.")
+    ] = None,
+    control: Annotated[
+        str | None, _study("LEVEL", "The level to compare it with, if there are three or more.")
     ] = None,
     covariates: Annotated[
         str | None,
@@ -108,18 +115,35 @@ def analyze(
         str, _study("HOW", "raise, or drop the rows with missing values.")
     ] = "raise",
     weights: Annotated[str | None, _study("COL", "Survey weights.")] = None,
+    frequency: Annotated[str | None, _study("COL", "How many people each row stands for.")] = None,
+    subset: Annotated[str | None, _study("EXPR", "A condition such as 'age >= 65'.")] = None,
+    by: Annotated[str | None, _study("COL", "Analyse each subgroup, and compare them.")] = None,
+    imputation: Annotated[
+        str | None, _study("COL", "Analyse each of the stacked imputations, and pool them.")
+    ] = None,
+    event: Annotated[str | None, _survival("EXPR", "1 for an event, 0 for a censored row.")] = None,
+    horizon: Annotated[float | None, _survival("TIME", "Compare the arms up to this time.")] = None,
+    measure: Annotated[
+        str | None, _survival("NAME", "rmst (default), the restricted mean; or risk.")
+    ] = None,
     lambdas: Annotated[
         str, _method("LIST", "Strengths of hidden confounding: odds ratios ≥ 1, not logarithms.")
     ] = "1,1.5,2",
     estimand: Annotated[
         str | None,
         _method(
-            "NAME", "ate (default), att, atc. No treatment: mean (default), nonrespondent_mean."
+            "NAME",
+            "ate (default), att, atc, ato. No treatment: mean (default), nonrespondent_mean.",
         ),
     ] = None,
+    trim: Annotated[float | None, _method("E", "Keep propensities from E to 1 - E.")] = None,
     estimator: Annotated[
-        str, _method("NAME", "sipw, saipw, ipw, aipw or quantile_balancing.")
+        str, _method("NAME", "sipw, saipw, ipw, aipw, quantile_balancing or dvds.")
     ] = "sipw",
+    folds: Annotated[
+        str | None, _method("N|COL", "Cross-fit quantile_balancing or dvds over these folds.")
+    ] = None,
+    learners: Annotated[str | None, _method("NAME", "boosting, for dvds.")] = None,
     scale: Annotated[str, _method("NAME", "difference, risk_ratio or odds_ratio.")] = "difference",
     propensity: Annotated[str, _method("LINK", "logit, probit or cloglog.")] = "logit",
     scores: Annotated[str | None, _method("COL", "Your own propensities, held fixed.")] = None,
@@ -133,7 +157,7 @@ def analyze(
         float | None, _method("VALUE", "The value for the tipping point, if not no effect.")
     ] = None,
     alpha: Annotated[float, _design("A", "One minus the confidence level.")] = 0.05,
-    interval: Annotated[str | None, _design("NAME", "percentile (default).")] = None,
+    interval: Annotated[str | None, _design("NAME", "percentile, guarded or analytic.")] = None,
     n_boot: Annotated[int, _design("N", "Bootstrap resamples; 0 for bounds only.")] = 1000,
     seed: Annotated[int, _design("S", "The random seed.")] = 0,
     cluster: Annotated[str | None, _design("COL", "Resample these groups whole.")] = None,
@@ -142,6 +166,15 @@ def analyze(
         Path | None,
         _design("FILE", "Your own multipliers, a row a resample: .npy, or CSV with no header."),
     ] = None,
+    replicates: Annotated[
+        str | None, _survey("COLS", "A pattern such as 'PWGTP[0-9]+', or names between commas.")
+    ] = None,
+    replicate_method: Annotated[
+        str | None, _survey("NAME", "bootstrap, jk1, jkn, brr, fay or sdr.")
+    ] = None,
+    replicate_rho: Annotated[float | None, _survey("RHO", "For fay.")] = None,
+    replicate_scales: Annotated[str | None, _survey("LIST", "For jkn.")] = None,
+    replicate_df: Annotated[float | None, _survey("DF", "The degrees of freedom.")] = None,
     delimiter: Annotated[str | None, _file("CHAR", "One character or 'tab', if misread.")] = None,
     decimal: Annotated[str | None, _file("CHAR", "'.' or ',', where that is ambiguous.")] = None,
     encoding: Annotated[str | None, _file("NAME", "Such as cp1252, if misread.")] = None,
@@ -153,6 +186,7 @@ def analyze(
     output: Annotated[Path | None, _output("FILE", "Write there, not to standard output.")] = None,
     plot: Annotated[Path | None, _output("FILE", "Save the plot as .png, .pdf or .svg.")] = None,
     report: Annotated[Path | None, _output("FILE", "Save a self-contained HTML report.")] = None,
+    save: Annotated[Path | None, _output("FILE", "Save the result for jaxsens.load.")] = None,
     progress: Annotated[
         bool | None, _run("", "A bar on standard error. Default: on long runs in a terminal.")
     ] = None,
@@ -165,10 +199,19 @@ def analyze(
     """
     from jaxsens._cli import flags, run  # noqa: PLC0415
 
-    outputs = flags.Outputs(format, output, plot, report, null)
+    outputs = flags.Outputs(format, output, plot, report, save, null)
     outputs.check(file, resamples)
+    published = flags.replicates(
+        replicates, replicate_method, replicate_rho, replicate_scales, replicate_df
+    )
     options = flags.Options(
-        outcome=outcome,
+        outcome=flags.outcome(outcome, event, horizon, measure),
+        control=control,
+        subset=subset,
+        frequency=frequency,
+        trim=trim,
+        folds=int(folds) if folds and folds.isdecimal() else folds,
+        learners=learners,
         treatment=treatment,
         treated=treated,
         covariates=covariates,
@@ -190,10 +233,10 @@ def analyze(
         memory_budget=memory_budget,
         lambdas=flags.lambdas(lambdas),
         lipschitz=flags.lipschitz(lipschitz, lipschitz_column),
-        resamples=flags.resamples(resamples),
+        resamples=flags.resamples(resamples, published),
         mesh=flags.mesh(wanted=mesh),
     )
     reading = flags.ReadOptions(
         encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet, na=tuple(na or ())
     )
-    run.analyze(file, reading, options, outputs)
+    run.analyze(file, reading, options, outputs, by, imputation)

@@ -1,5 +1,6 @@
 """From the text of flags to the values that they stand for."""
 
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,10 +10,22 @@ import numpy as np
 from jaxsens._analysis.lipschitz import Lipschitz
 from jaxsens._analysis.options import Options, as_odds_ratios
 from jaxsens._errors import InputError
-from jaxsens._presentation import plots, report
+from jaxsens._presentation import canvas, report
 from jaxsens._tables.files.options import ReadOptions
+from jaxsens._tables.replicates import Replicates
+from jaxsens._tables.survival import Survival
 
-__all__ = ["Options", "Outputs", "ReadOptions", "lambdas", "lipschitz", "mesh", "resamples"]
+__all__ = [
+    "Options",
+    "Outputs",
+    "ReadOptions",
+    "lambdas",
+    "lipschitz",
+    "mesh",
+    "outcome",
+    "replicates",
+    "resamples",
+]
 
 _PLOT_KINDS = "png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff"
 
@@ -24,6 +37,7 @@ class Outputs(NamedTuple):
     output: Path | None
     plot: Path | None
     report: Path | None
+    save: Path | None
     null: float | None
 
     @property
@@ -39,7 +53,7 @@ class Outputs(NamedTuple):
         if self.plot:
             if self.plot_kind not in _PLOT_KINDS:
                 raise InputError(f"--plot {self.plot} must end in .png, .pdf or .svg.")
-            plots.check_available()
+            canvas.check_available()
         if self.report:
             report.check_available()
         if self.null is not None and not np.isfinite(self.null):
@@ -47,7 +61,12 @@ class Outputs(NamedTuple):
 
     def _check_paths(self, inputs: list[Path]) -> None:
         taken = {path.expanduser().resolve(): "the input file" for path in inputs}
-        paths = {"--output": self.output, "--plot": self.plot, "--report": self.report}
+        paths = {
+            "--output": self.output,
+            "--plot": self.plot,
+            "--report": self.report,
+            "--save": self.save,
+        }
         for flag, path in paths.items():
             if path is None:
                 continue
@@ -79,10 +98,34 @@ def lipschitz(constant: float | None, columns: list[str] | None) -> Lipschitz | 
     return None if constant is None else Lipschitz(constant, columns or None)
 
 
-def resamples(path: Path | None) -> Any:
-    """Read the file of `--resamples`."""
-    if path is None:
+def outcome(name: str, event: str | None, horizon: float | None, measure: str | None) -> Any:
+    """Read `--outcome`, with the flags that make it a censored time."""
+    if event is None and horizon is None and measure is None:
+        return name
+    if event is None or horizon is None:
+        raise InputError("A censored time needs both --event and --horizon.")
+    return Survival(name, event, horizon=horizon, measure=measure or "rmst")
+
+
+def replicates(
+    columns: str | None, method: str | None, rho: float | None, scales: str | None, df: float | None
+) -> Replicates | None:
+    """Read `--replicates` and the flags that go with it."""
+    if all(flag is None for flag in (columns, method, rho, scales, df)):
         return None
+    if columns is None or method is None:
+        raise InputError("Replicate weights need both --replicates and --replicate-method.")
+    names = re.split(r"\s*,(?![^{]*\})\s*", columns)  # A pattern may hold {1,2}.
+    factors: Any = None if scales is None else scales.replace(",", " ").split()
+    return Replicates(names if len(names) > 1 else columns, method, rho=rho, scales=factors, df=df)
+
+
+def resamples(path: Path | None, published: Replicates | None) -> Any:
+    """Read the file of `--resamples`, unless there are replicate weights."""
+    if path is None:
+        return published
+    if published is not None:
+        raise InputError("--resamples cannot go with --replicates: choose one source.")
     try:
         if path.suffix == ".npy":
             return np.load(path, allow_pickle=False)

@@ -4,16 +4,19 @@ import dataclasses
 import functools
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 import jaxsens
-from jaxsens._analysis.analyze import analyze_with
+from jaxsens._analysis import document
+from jaxsens._analysis.comparison import Comparison
 from jaxsens._analysis.options import NAMES, Options
-from jaxsens._cli import json_output
+from jaxsens._analysis.result import Result
+from jaxsens._cli import splits
 from jaxsens._cli.flags import Outputs
 from jaxsens._errors import AnalysisWarning, InputError, printable
 from jaxsens._files import write_whole
-from jaxsens._presentation import plots
+from jaxsens._presentation import canvas, forest, plots
 from jaxsens._tables.files.options import ReadOptions
 from jaxsens._tables.files.reader import FileTable
 from jaxsens.datasets._nhefs import COVARIATES
@@ -33,45 +36,75 @@ def demo() -> None:
     print(result.summary())
 
 
-def analyze(file: str, reading: ReadOptions, options: Options, outputs: Outputs) -> None:
+def analyze(
+    file: str,
+    reading: ReadOptions,
+    options: Options,
+    outputs: Outputs,
+    by: str | None,
+    imputation: str | None,
+) -> None:
     """Read, analyse and write. Files are written only once everything has been computed."""
-    format, output, plot, report, null = outputs
     if reading.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {reading.decimal!r}.")
-    given = (getattr(options, name) for name in NAMES)
+    if by is not None and outputs.report:
+        raise InputError(
+            "--report cannot go with --by: it is of one result. Use --subset for each."
+        )
+    given = *(getattr(options, name) for name in NAMES), by, imputation
     mentioned = " ".join(value for value in given if isinstance(value, str))
     table = FileTable(file, dataclasses.replace(reading, mentioned=mentioned))
     try:
-        treated = table.label_treatment(options.treatment, options.treated)
+        treated, control = table.label_treatment(
+            options.treatment, options.treated, options.control
+        )
+        options = dataclasses.replace(options, treated=treated, control=control)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)
-            result = analyze_with(table, dataclasses.replace(options, treated=treated))
+            results = splits.analyse_parts(table, options, by, imputation)
     finally:  # A note may be what explains an error.
         notes = list(dict.fromkeys(table.notes))
         _tell("Note", notes)
 
-    source = {"file": file, "sha256": table.checksum, **dataclasses.asdict(reading), "notes": notes}
-    del source["mentioned"]
-    if format == "csv":
-        printed = result.to_frame().to_csv(index=False, lineterminator="\n")
-    elif format == "json":
-        printed = json_output.document(result, null, source)
-    else:
-        printed = result.summary(null=null) + "\n"
-    files = {output: printed.encode()} if output else {}
-    if plot:
-        findings = result._findings(null, explore=True)
-        files[plot] = plots.render(
-            functools.partial(plots.sensitivity, findings), outputs.plot_kind
-        )
-    if report:
-        files[report] = result._report(null, source).encode()
-    if not output:
+    origin = {"file": file, "sha256": table.checksum, **dataclasses.asdict(reading), "notes": notes}
+    del origin["mentioned"]
+    for result in results.values():
+        result._source.origin = origin
+    printed, files = _render(results[""] if by is None else Comparison(results), outputs)  # type: ignore[arg-type]
+    if not outputs.output:
         sys.stdout.write(printed)
-    if format != "text" or output or not sys.stdout.isatty():  # Else the summary has shown them.
-        _tell("Warning", result.diagnostics.warnings)
+    if outputs.format != "text" or outputs.output or not sys.stdout.isatty():
+        for name, result in results.items():  # On a terminal, the summary has shown them.
+            _tell(f"Warning ({name})" if name else "Warning", result.diagnostics.warnings)
     for path, content in files.items():
         write_whole(path, content)
+
+
+def _render(found: Result | Comparison, outputs: Outputs) -> tuple[str, dict[Path, bytes]]:
+    """What is printed, and the content of each file."""
+    format, output, plot, report, save, null = outputs
+    if format == "csv":
+        frame = found.to_frame() if isinstance(found, Result) else found.to_frame(null=null)
+        printed = frame.to_csv(index=False, lineterminator="\n")
+    elif format == "json":
+        printed = document.as_text(found._document(null, draws=False))
+    else:
+        printed = found.summary(null=null) + "\n"
+    files = {output: printed.encode()} if output else {}
+    if plot and isinstance(found, Result):
+        findings = found._findings(null, tipping=True, benchmarks=True)
+        files[plot] = canvas.render(
+            functools.partial(plots.sensitivity, findings), outputs.plot_kind
+        )
+    elif plot and isinstance(found, Comparison):
+        named = found._findings(null)
+        draw = functools.partial(forest.plot, named)
+        files[plot] = canvas.render(draw, outputs.plot_kind, forest.size(named))
+    if report and isinstance(found, Result):
+        files[report] = found._report(null).encode()
+    if save:
+        files[save] = document.as_text(found._document(null, draws=True)).encode()
+    return printed, files
 
 
 def _tell(kind: str, messages: Any) -> None:

@@ -1,6 +1,7 @@
 """How bounds at given Λ are found: by the estimator's own solver, or under a narrower model."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -36,6 +37,11 @@ class Bounding(Protocol):
         """Whether each resample's bounds are sure to widen with Λ."""
         ...
 
+    @property
+    def precision(self) -> float:
+        """The change in log Λ below which its bounds show only the noise of their fits."""
+        ...
+
     def pose(self, lambdas: np.ndarray) -> Pose | None:
         """The solvers that `ask` uses on the device, if any."""
         ...
@@ -48,8 +54,10 @@ class Bounding(Protocol):
         """The `z` of each arm's least and greatest mean in the full sample, `(2, blocks, size)`."""
         ...
 
-    def differentiable(self, engine: Engine, strength: float) -> tuple[Solver, ...]:
-        """Solvers to differentiate: the first for the lower bound, and the last for the upper."""
+    def differentiable(
+        self, engine: Engine, lambdas: np.ndarray, question: Question
+    ) -> Iterator[tuple[Solver, ...]]:
+        """For each Λ of a question: a solver for the lower bound, and last one for the upper."""
         ...
 
 
@@ -64,6 +72,7 @@ class Marginal:
         return self.estimator.first_stage is None
 
     widens = cheap
+    precision = 0.0
 
     def pose(self, lambdas: np.ndarray) -> Pose:
         size = LAMBDA_GROUP if len(lambdas) <= 2 * LAMBDA_GROUP else _LARGE_GROUP
@@ -84,17 +93,39 @@ class Marginal:
         beyond = np.array(SIDES)[:, None, None] * (arms.value - thresholds[:, arms.arm, None])
         return np.where(beyond > 0, strength, 1 / strength)
 
-    def differentiable(self, engine: Engine, strength: float) -> tuple[Solver, ...]:
-        return (engine.perform(bounds_solver, np.array([strength])),)
+    def differentiable(
+        self, engine: Engine, lambdas: np.ndarray, question: Question
+    ) -> Iterator[tuple[Solver, ...]]:
+        if self.cheap:
+            return ((self.estimator.solver(one),) for one in lambdas[:, None])
+        return zip(question.solvers, strict=True)
 
 
-def pose_shift(h: np.ndarray) -> Pose:
-    """The solver for one fixed shift of each row's log odds."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class OneShift:
+    """A `Bounding` with one `z`, from a shift of each row's log odds. It ignores Λ."""
 
-    def pose(run: Runner, study: Study) -> tuple[Solver, ...]:
-        return (shift_solver(run, study, pad_vector(h, study.design.rows, 0)),)
+    h: np.ndarray
+    cheap = widens = True
+    precision = 0.0
 
-    return pose
+    def pose(self, lambdas: np.ndarray) -> Pose:
+        def pose(run: Runner, study: Study) -> tuple[Solver, ...]:
+            return (shift_solver(run, study, pad_vector(self.h, study.design.rows, 0)),)
+
+        return pose
+
+    def ask(self, engine: Engine, lambdas: np.ndarray) -> Question:
+        return engine.ask(self.pose(lambdas), 1)
+
+    def multipliers(self, engine: Engine, strength: float) -> np.ndarray:
+        (solver,), _ = engine.limits(self.pose(np.ones(1)))
+        return np.stack([solver.z] * 2)  # type: ignore[attr-defined]
+
+    def differentiable(
+        self, engine: Engine, lambdas: np.ndarray, question: Question
+    ) -> Iterator[tuple[Solver, ...]]:
+        yield question.solvers
 
 
 def _balance(arms: Arms, side: int, column: np.ndarray, strength: float) -> np.ndarray:

@@ -115,10 +115,15 @@ class Engine:
         solvers, rows = _full_limits(ahead, self.study, pose)[0], ahead.rows
         if self.resampling.n_boot and self.placement is self.local:
             items = self.resampling.items(np.zeros(1), self._allowed().size, rows)
-            _slice(ahead, self.study, self.resampling.plan(rows), solvers, items)
+            _slice(
+                ahead, self.study, self.resampling.plan(rows), self.resampling.words, solvers, items
+            )
 
     def _allowed(self, extra: int = 0) -> memory.Schedule:
-        estimator = self.study.method.estimator
+        study, estimator = self.study, self.study.method.estimator
+        parts = study.method.population, study.design.level, study.course
+        more = sum(count for count, part in zip((1, 2, 7), parts, strict=True) if part is not None)
+        estimator = estimator._replace(vectors=estimator.vectors + more)
         need = memory.Need.of(self.rows.places, self._width, estimator, extra)
         return memory.schedule(self.rows.places, need, self.resources)
 
@@ -126,12 +131,15 @@ class Engine:
         """Compile a slice, and return the function from its resamples' numbers to their bounds."""
         run, rows, count = self.placement, self.rows, len(question.answer.lower)
         study = self.placed if run is self.local else run.share(self.study)
-        shared = study, *run.share((self.resampling.plan(rows), question.solvers))
+        shared = (
+            study,
+            *run.share((self.resampling.plan(rows), self.resampling.words, question.solvers)),
+        )
         with run.rehearsal(self.resources.progress) as ahead:
             _slice(ahead, *shared, self.resampling.items(np.zeros(1), size, rows))
 
         def bounds(numbers: np.ndarray) -> Bounds:
-            items = run.split(self.resampling.items(numbers, size, rows))
+            items = jax.tree.map(run.split, self.resampling.items(numbers, size, rows))
             found, fitted = _slice(run, *shared, items)
             if question.on_host is None:
                 results = run.fetch((found, fitted.offset, fitted.status))
@@ -160,7 +168,7 @@ def _full_limits(run: Runner, study: Study, pose: Pose) -> Any:
 
 
 def _slice(
-    run: Runner, study: Study, plan: Plan, solvers: tuple[Solver, ...], items: Any
+    run: Runner, study: Study, plan: Plan, seed: Any, solvers: tuple[Solver, ...], items: Any
 ) -> tuple[list[Any], Resample]:
-    fitted = core.resample(run, study, plan, items)
+    fitted = core.resample(run, study, plan, items[0], seed, items[1])
     return [core.limits(run, study, solver, fitted) for solver in solvers], fitted

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from jaxsens.core._parts import SIDES, Arms, Shift, Solver, Study
 class Smooth:
     """A `Bounding`. `reach(rows)` is the constant times the distances among rows of one arm."""
 
-    cheap, widens = False, True
+    cheap, widens, precision = False, True, 0.0
 
     def __init__(self, reach: Callable[[np.ndarray], np.ndarray]) -> None:
         self._reach = reach
@@ -32,11 +32,14 @@ class Smooth:
     def multipliers(self, engine: Engine, strength: float) -> np.ndarray:
         return self._full(engine, np.array([strength]))[1][0]
 
-    def differentiable(self, engine: Engine, strength: float) -> tuple[Solver, ...]:
+    def differentiable(
+        self, engine: Engine, lambdas: np.ndarray, question: Question
+    ) -> Iterator[tuple[Solver, ...]]:
         """The set of `z` does not depend on the weights, so the optimal one can be held fixed."""
-        lower, upper = for_estimand(self.multipliers(engine, strength), engine.arms)
         stabilised = engine.study.method.estimator.stabilised
-        return Shift(lower, stabilised), Shift(upper, stabilised)
+        for strength in lambdas:
+            lower, upper = for_estimand(self.multipliers(engine, strength), engine.arms)
+            yield Shift(lower, stabilised), Shift(upper, stabilised)
 
     def _full(self, engine: Engine, lambdas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The limits, and the optimal `z` for each Λ, side and place: the resamples' guess."""

@@ -4,6 +4,7 @@ A padded row repeats the first row with weight zero, and a padded column is zero
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ class Arrays(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     outcome_x: np.ndarray | None  # None: the same as x
+    more: Mapping[str, np.ndarray]  # the optional fields of `Data`
 
 
 def capacity(n: int, *, skips: bool) -> int:
@@ -49,7 +51,7 @@ def pad(arrays: Arrays, method: Method, resources: Resources, extra: int = 0) ->
 
     `extra` is the other memory that the job will use.
     """
-    x, a, y, weights, outcome_x = arrays
+    x, a, y, weights, outcome_x, more = arrays
     model, estimator, cpu = method.model, method.estimator, resources.device.platform == "cpu"
     if not estimator.models_outcome:
         outcome_x = None
@@ -70,6 +72,7 @@ def pad(arrays: Arrays, method: Method, resources: Resources, extra: int = 0) ->
         None if outcome_x is None else pad_matrix(outcome_x, (rows.places, widths[1])),
         rows,
         np.int32(p),
+        **{name: pad_vector(values, rows, values[0]) for name, values in more.items()},
     )
 
 
@@ -81,7 +84,7 @@ def pad_vector(values: np.ndarray, rows: Rows, fill: float) -> np.ndarray:
     return padded
 
 
-def pad_matrix(x: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def pad_matrix(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Covariates in a given shape."""
     (n, p), padded = x.shape, _empty(shape)
     padded[:n, :p], padded[n:, :p], padded[:, p:] = x, x[0], 0

@@ -9,8 +9,10 @@ _COMPILING = "Compiling for tables of this size..."
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], object]]:
-    """Yield a function that counts resamples done, on standard error.
+def progress_bar(
+    total: int, show: bool | None, what: str = "Resamples"
+) -> Iterator[Callable[[int], object]]:
+    """Yield a function that counts what is done, on standard error.
 
     With `show=None` the bar appears only on a long run, in a terminal or a notebook.
     """
@@ -20,7 +22,7 @@ def progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], obje
     from tqdm import tqdm  # noqa: PLC0415 - a short run need not pay for the import
 
     delay = 0 if show else _DELAY_SECONDS
-    with tqdm(total=total, desc="Resamples", unit="", delay=delay, leave=bool(show)) as bar:
+    with tqdm(total=total, desc=what, unit="", delay=delay, leave=bool(show)) as bar:
         yield bar.update
 
 

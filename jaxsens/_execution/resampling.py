@@ -10,6 +10,7 @@ import numpy as np
 from jaxsens._execution.padding import pad_vector
 from jaxsens.core._parts import Given, Multinomial, Plan, Rows, Units
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -21,29 +22,53 @@ class Resampling(NamedTuple):
     unit: np.ndarray | None = None  # of each row, if rows are not drawn one by one
     stratum: np.ndarray | None = None  # of each unit
     given: np.ndarray | None = None
+    people: np.ndarray | None = None  # in each row, if they are drawn singly and not by rows
+
+    @property
+    def words(self) -> np.ndarray:
+        """The seed, as the device takes it."""
+        return np.array(divmod(self.seed, 2**32), np.uint32)
 
     def plan(self, rows: Rows) -> Plan:
         """What the device needs to make a resample from its item."""
-        if self.given is not None:
+        if self.given is not None or self.people is not None:
             return Given()
-        seed = np.array(divmod(self.seed, 2**32), np.uint32)
         if self.unit is None:
-            return Multinomial.of(seed, int(rows.count))
-        return Units.of(seed, self.unit, self.stratum, rows)
+            return Multinomial.of(self.words, int(rows.count))
+        return Units.of(self.words, self.unit, self.stratum, rows)
 
-    def items(self, numbers: np.ndarray, size: int, rows: Rows) -> np.ndarray:
-        """The items of these resamples, repeated to fill a slice."""
+    def items(self, numbers: np.ndarray, size: int, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The items of these resamples and their numbers, repeated to fill a slice."""
         filled = np.resize(numbers, size).astype(np.int32)
+        if self.people is not None:
+            drawn = _draw_people(self, filled[: len(numbers)], self.people)
+            return pad_vector(np.resize(drawn, (size, len(self.people))), rows, 0), filled
         if self.given is None:
-            return filled
+            return filled, filled
         given = self.given[filled].astype(np.float64)
         largest = given.max(axis=1, keepdims=True)  # Only the ratios matter, and sums must fit.
-        return pad_vector(given / np.where(largest > 0, largest, 1), rows, 0)
+        return pad_vector(given / np.where(largest > 0, largest, 1), rows, 0), filled
 
 
-def in_threads(
-    run: Callable[[np.ndarray], T], slices: Iterable[np.ndarray], workers: int
-) -> Iterator[T]:
+def _draw_people(resampling: Resampling, numbers: np.ndarray, people: np.ndarray) -> np.ndarray:
+    """Multipliers for a table of counts, at the cost of a binomial draw for each row.
+
+    Strata are as in `Units`. NumPy promises that `RandomState` keeps its stream.
+    """
+    groups, spared = [np.arange(len(people))], 0
+    if resampling.stratum is not None:
+        strata, spared = resampling.stratum[resampling.unit], 1
+        groups = np.split(np.argsort(strata, kind="stable"), np.cumsum(np.bincount(strata))[:-1])
+    parts = [(rows, int(people[rows].sum()), people[rows] / people[rows].sum()) for rows in groups]
+    random, drawn = np.random.RandomState(0), np.empty((len(numbers), len(people)))
+    for number, shares in zip(numbers, drawn, strict=True):
+        random.seed([*resampling.words, number])
+        for rows, size, chances in parts:
+            shares[rows] = random.multinomial(size - spared, chances) / (size - spared) / chances
+    return drawn
+
+
+def in_threads(run: Callable[[S], T], slices: Iterable[S], workers: int) -> Iterator[T]:
     """Yield results in order. Few slices are queued, so an error or Ctrl-C stops the run soon."""
     pending: collections.deque[Future[T]] = collections.deque()
     pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxsens")

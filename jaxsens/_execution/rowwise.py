@@ -1,5 +1,7 @@
 """Questions whose answer is a number for each row, in the order of the table."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxsens._execution.engine import Engine
@@ -27,22 +29,36 @@ def worst_case_weights(engine: Engine, z: np.ndarray) -> np.ndarray:
     return np.stack([engine.study.frame.layout.restore(side) for side in weights])
 
 
-def influence(engine: Engine, solver: Solver, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The derivatives of a solver's first lower and upper bound by `weights`: `(2, n)`."""
+def influence(engine: Engine, solvers: tuple[Solver, ...], x: np.ndarray) -> np.ndarray:
+    """The derivatives of the lower and upper bound by the weights, whose greatest is 1: `(2, n)`.
+
+    `solvers` are those of one Λ in `Bounding.differentiable`.
+    """
 
     def chain(run: Runner, study: Study, x: np.ndarray | None) -> object:
-        return run.once(core.influence, study, solver, x)
+        method = dataclasses.replace(study.method, guarded=False, folds=0)  # to share programs
+        study = study._replace(method=method, guard=None, fold=None, start=None)
+        return [run.once(core.influence, study, solver, x) for solver in solvers]
 
     needed = engine.study.method.model.weighs_features
-    both = engine.perform(chain, _like_fitted(x, engine.study) if needed else None)
-    return np.stack([engine.study.frame.layout.restore(side) for side in both]) / weights.max()
+    found = engine.perform(chain, _like_fitted(x, engine.study) if needed else None)
+    return np.stack(
+        [engine.study.frame.layout.restore(side) for side in (found[0][0], found[-1][1])]
+    )
+
+
+def arm_log_odds(study: Study, fitted: np.ndarray | None = None) -> np.ndarray:
+    """Each row's log odds of being in each arm, `(arms, n)`: the study's, or another fit's."""
+    values = np.atleast_2d(study.log_odds if fitted is None else fitted)
+    restored = [study.frame.layout.restore(row) for row in values]
+    return np.stack([-restored[0], restored[0]] if len(restored) == 1 else restored)
 
 
 def log_odds_with(engine: Engine, x: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
-    """The log odds of treatment on other covariates of the same shape; None if that fit fails."""
-    padded = _like_fitted(x, engine.study), pad_vector(weights / weights.max(), engine.rows, 0)
+    """`arm_log_odds` on other covariates of the same shape; None if that fit fails."""
+    padded = _like_fitted(x, engine.study), pad_vector(weights, engine.rows, 0)
     log_odds, status = engine.perform(core.other_covariates, *padded)
-    return engine.study.frame.layout.restore(log_odds) if status == Status.OK else None
+    return arm_log_odds(engine.study, log_odds) if status == Status.OK else None
 
 
 def _like_fitted(x: np.ndarray, study: Study) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The finished numbers that this layer presents."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,17 +13,26 @@ _MEANS = {
     "mean": "mean",
     "nonrespondent_mean": "non-respondents' mean",
 }
+_AMONG = {
+    "att": " among the treated",
+    "atc": " among the controls",
+    "ato": " in the overlap population",
+}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Setting:
-    """What was estimated, how and on whom."""
+    """What was estimated, how and on whom.
+
+    Saved results hold these fields by name. So none may be renamed, and a new one needs a default.
+    """
 
     estimand: str
     estimator: str
     estimator_title: str
     outcome_model: str | None  # such as "linear regression"
     interval: str  # as in "confidence intervals are ..."
+    interval_name: str = "percentile"
     scale: str
     outcome: str
     treatment: Treatment | None
@@ -30,46 +40,98 @@ class Setting:
     outcome_covariates: str | None  # None if the estimator has no outcome model
     propensity: str
     scores: Any
-    n_seen: int  # treated rows, or respondents
-    n_other: int
-    n_weightless: int
-    n_unasked: int  # further rows of weight zero, which have nulls
-    nulls: Mapping[str, int]
     weights: Any
+    frequency: Any = None
     cluster: Any
     strata: Any
-    n_units: int
-    n_strata: int
-    n_boot: int
-    seed: int | None  # None for the user's own resamples
-    alpha: float
+    subset: str | None = None
+    trim: float | None = None
     lipschitz: str | None
+    alpha: float
+    n_boot: int
+    seed: int | None  # None if nothing was drawn from it
+    supplied: bool = False  # The resamples were the user's.
+    # These count people, who are the rows unless there are frequencies.
+    n_seen: int  # treated, or respondents
+    n_other: int
+    n_further: int = 0  # in further arms
+    n_weightless: int = 0
+    n_kept: int | None = None  # in an overlap or trimmed population
+    kept_size: float | None = None  # its effective size
+    n_events: int | None = None  # by the horizon
+    n_lost: int | None = None  # censored before it
+    # These count rows.
+    n_rows: int | None = None
+    n_unasked: int = 0  # further rows of weight zero, which have nulls
+    n_outside: int = 0  # further rows that only keep the design whole
+    n_other_arms: int = 0
+    nulls: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    n_units: int | None = None
+    n_strata: int | None = None
+    survival: Mapping[str, Any] | None = None  # the fields of `Survival`
+    replicates: str | None = None  # their method, in words
+    df: float | None = None
+    n_folds: int | None = None
+    fold_column: str | None = None
+    learners: Mapping[str, str] | None = None  # each model of "dvds", in words
+    imputations: int | None = None
 
     @property
     def level(self) -> str:
         return f"{100 * (1 - self.alpha):g}%"
 
     @property
+    def n_people(self) -> int:
+        return self.n_seen + self.n_other + self.n_further
+
+    @property
+    def unit(self) -> str:
+        return "rows" if self.frequency is None else "people"
+
+    @property
+    def measure(self) -> str:
+        """The outcome in words."""
+        if self.survival is None:
+            return self.outcome
+        time, event, horizon = (self.survival[key] for key in ("time", "event", "horizon"))
+        if self.survival["measure"] == "rmst":
+            return f"the restricted mean of {time} up to {horizon:g}"
+        return f"the risk of {event} by {time} = {horizon:g}"
+
+    @property
+    def scale_name(self) -> str:
+        times = self.survival is not None and self.survival["measure"] == "rmst"
+        ratio = times and self.scale != "difference"
+        return "ratio of means" if ratio else self.scale.replace("_", " ")
+
+    @property
     def quantity(self) -> str:
         """The estimand in words, such as "average treatment effect of qsmk on wt82_71"."""
+        where = "" if self.subset is None else f" where {self.subset}"
+        if self.trim is not None:
+            where += f", trimmed at {self.trim:g}"
         if self.treatment is None:
-            return f"{_MEANS[self.estimand]} of {self.outcome}"
-        ratio = "" if self.scale == "difference" else f" ({self.scale.replace('_', ' ')})"
-        effect = f"of {self.treatment.column} on {self.outcome}"
-        among = {"att": " among the treated", "atc": " among the controls"}.get(self.estimand)
+            return f"{_MEANS[self.estimand]} of {self.outcome}{where}"
+        column, control, treated, others = self.treatment
+        if others or self.n_other_arms:
+            column = f"{column} ({treated} against {control})"
+        effect, among = f"of {column} on {self.measure}", _AMONG.get(self.estimand)
         name = f"average effect {effect}{among}" if among else f"average treatment effect {effect}"
-        return name + ratio
+        return name + where + ("" if self.scale == "difference" else f" ({self.scale_name})")
 
     @property
     def rows(self) -> str:
-        total = f"{self.n_seen + self.n_other:,} rows"
+        total = f"{self.n_people:,} {self.unit}"
+        if self.frequency is not None:
+            total += f" in {self.n_rows:,} rows (counted by {self.frequency})"
         if self.treatment is None:
             return f"{total}: {self.n_seen:,} respondents and {self.n_other:,} non-respondents"
-        column, control, treated = self.treatment
-        return (
-            f"{total}: {self.n_seen:,} treated ({column} = {treated}) and {self.n_other:,} "
-            f"controls ({column} = {control})"
-        )
+        column, control, treated, others = self.treatment
+        first = f"{self.n_seen:,} treated ({column} = {treated})"
+        second = f"{self.n_other:,} controls ({column} = {control})"
+        if not others:
+            return f"{total}: {first} and {second}"
+        return f"{total}: {first}, {second} and {self.n_further:,} others ({', '.join(others)})"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,8 +140,22 @@ class Findings:
 
     setting: Setting
     table: pd.DataFrame
-    unconfounded: "pd.Series[float]"  # the table's row for Λ = 1
+    unconfounded: "pd.Series[float] | None"  # the table's row for Λ = 1; an old file may lack it
     null: float | None
     tipping: Any  # with `estimate` and `ci`
     benchmarks: pd.DataFrame | None
     diagnostics: Any
+
+
+def e_values(findings: Findings) -> dict[str, float] | None:
+    """VanderWeele and Ding's, for the `estimate` of a risk ratio and for its `ci`."""
+    row, null = findings.unconfounded, findings.null
+    if findings.setting.scale != "risk_ratio" or row is None or null is None:
+        return None
+
+    def e_value(ratio: float) -> float:
+        ratio = max(ratio / null, null / ratio) if ratio else math.inf
+        return float(ratio + math.sqrt(ratio * (ratio - 1)))
+
+    nearest = min(max(row["ci_lower"], null), row["ci_upper"])
+    return {"estimate": e_value(row["lower"]), "ci": e_value(nearest)}

@@ -1,83 +1,33 @@
-"""The plots. Matplotlib is imported when one is drawn."""
+"""The plots of one result."""
 
-import io
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsens._errors import InputError, printable, require
-from jaxsens._presentation import text
+from jaxsens._presentation import canvas, text
+from jaxsens._presentation.canvas import BLUE, GREY, LIGHT, ORANGE, SIZE
 from jaxsens._presentation.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BLUE, _LIGHT, _ORANGE, _GREY = "#1f5fa8", "#c3d9f0", "#c8550a", "#555555"
-_SIZE = 7.0, 4.4
 _MOST_BENCHMARKS = 5
 _MOST_BALANCED = 30
 
 
-def check_available() -> None:
-    """Name the extra if Matplotlib is not installed."""
-    require("matplotlib", "plot", "Plotting")
-
-
-def render(draw: Callable[["Axes"], object], kind: str, size: tuple[float, float] = _SIZE) -> bytes:
-    """Draw on a figure of its own, and return it as a file of the given kind, such as "png"."""
-    figure = require("matplotlib.figure", "plot", "Plotting").Figure(size, layout="constrained")
-    draw(figure.subplots())
-    file = io.BytesIO()
-    figure.savefig(file, format=kind, dpi=150)
-    return file.getvalue()
-
-
 def balance_size(table: pd.DataFrame) -> tuple[float, float]:
     """A figure size that leaves room for the labels of `balance`."""
-    return _SIZE[0], 1.4 + 0.22 * min(max(len(table), 4), _MOST_BALANCED)
-
-
-def _axes(ax: "Axes | None", size: tuple[float, float] = _SIZE) -> "Axes":
-    if ax is None:
-        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
-    if not isinstance(ax, require("matplotlib.axes", "plot", "Plotting").Axes):
-        raise InputError(
-            f"ax must be a Matplotlib Axes or None, not {type(ax).__name__}. To write a file, "
-            "call .figure.savefig(name) on the axes that are returned."
-        )
-    assert ax is not None
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _literal(label: object, most: int = 200) -> str:
-    """A user's text, which Matplotlib must not read as mathematics."""
-    words = printable(str(label))
-    return (words if len(words) <= most else words[: most - 1] + "…").replace("$", r"\$")
-
-
-def _log_axis(axis: Any, low: float, high: float) -> None:
-    """Label a logarithmic axis with plain numbers."""
-    ticker = require("matplotlib.ticker", "plot", "Plotting")
-    if high / low < 4:
-        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]))
-    else:
-        steps = (
-            (1, 1.5, 2, 3, 5, 7) if high / low < 25 else (1, 2, 5) if high / low < 2000 else (1,)
-        )
-        axis.set_major_locator(ticker.LogLocator(subs=steps))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axis.set_minor_locator(ticker.NullLocator())
+    return SIZE[0], 1.4 + 0.22 * min(max(len(table), 4), _MOST_BALANCED)
 
 
 def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
     """Bounds and interval against Λ."""
-    ax, setting = _axes(ax), findings.setting
-    table = pd.concat([findings.unconfounded.to_frame().T, findings.table])
+    ax, setting = canvas.axes(ax), findings.setting
+    plain = None if findings.unconfounded is None else findings.unconfounded.to_frame().T
+    table = pd.concat([plain, findings.table])
     table = table.drop_duplicates("Lambda").sort_values("Lambda")
     x = table["Lambda"].to_numpy()
     values = table.iloc[:, 1:].to_numpy()
@@ -89,20 +39,21 @@ def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
         ax.set_yscale("log")
         low, high = shown.min() / 1.15, shown.max() * 1.15
         ax.set_ylim(low, high)
-        _log_axis(ax.yaxis, low, high)
+        canvas.log_axis(ax.yaxis, low, high)
         values = np.clip(values, low / 1e3, high * 1e3)  # A ratio of 0 or ∞ runs off the plot.
     lower, upper, ci_lower, ci_upper = values.T
 
     if not np.isnan(ci_lower).all():
-        label = f"{setting.level} confidence interval"
-        ax.fill_between(x, ci_lower, ci_upper, color=_LIGHT, linewidth=0, label=label)
+        kind = "" if setting.interval_name == "percentile" else f" ({setting.interval_name})"
+        label = f"{setting.level} confidence interval{kind}"
+        ax.fill_between(x, ci_lower, ci_upper, color=LIGHT, linewidth=0, label=label)
         if len(x) == 1:
-            ax.vlines(x, ci_lower, ci_upper, color=_LIGHT, linewidth=8)
+            ax.vlines(x, ci_lower, ci_upper, color=LIGHT, linewidth=8)
     ax.fill_between(
-        x, lower, upper, color=_BLUE, alpha=0.45, linewidth=0, label="Range of estimates"
+        x, lower, upper, color=BLUE, alpha=0.45, linewidth=0, label="Range of estimates"
     )
     for edge in (lower, upper):
-        ax.plot(x, edge, color=_BLUE, marker="o" if len(x) <= 25 else "", markersize=3.5)
+        ax.plot(x, edge, color=BLUE, marker="o" if len(x) <= 25 else "", markersize=3.5)
     if findings.null is not None:
         ax.axhline(findings.null, color="black", linewidth=1, label=f"Null ({findings.null:g})")
     marks = [*_mark_tipping_points(findings, ax), *_mark_benchmarks(findings, ax)]
@@ -110,9 +61,9 @@ def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
     right = max(x[-1], *marks, 1.02)
     ax.set_xscale("log")
     ax.set_xlim(right**-0.02, right**1.03)
-    _log_axis(ax.xaxis, 1, right)
+    canvas.log_axis(ax.xaxis, 1, right)
     ax.set_xlabel("Strength of hidden confounding, Λ")
-    ax.set_ylabel(textwrap.fill(_literal(text.capitalised(setting.quantity)), 42))
+    ax.set_ylabel(textwrap.fill(canvas.literal(text.capitalised(setting.quantity)), 42))
     if (
         max(marks, default=0) > x[-1] or findings.benchmarks is not None
     ):  # Then no corner is sure to be free.
@@ -134,11 +85,11 @@ def _mark_tipping_points(findings: Findings, ax: "Axes") -> list[float]:
     marked = []
     for name, value, face in (
         ("Interval", findings.tipping.ci, "white"),
-        ("Estimate", findings.tipping.estimate, _ORANGE),
+        ("Estimate", findings.tipping.estimate, ORANGE),
     ):
         if 1 < value < np.inf:
             label = f"{name} reaches the null: Λ = {text.strength(value)}"
-            ax.plot(value, findings.null, "D", color=_ORANGE, mfc=face, zorder=5, label=label)
+            ax.plot(value, findings.null, "D", color=ORANGE, mfc=face, zorder=5, label=label)
             marked.append(value)
     return marked
 
@@ -160,51 +111,54 @@ def _mark_benchmarks(findings: Findings, ax: "Axes") -> list[float]:
     edge = ax.get_xaxis_transform()
     for i, (name, value) in enumerate(values.items()):
         label = None if i else "Measured covariate, if left out"
-        ax.axvline(value, color=_GREY, linewidth=0.8, linestyle=":", label=label)
+        ax.axvline(value, color=GREY, linewidth=0.8, linestyle=":", label=label)
         place = np.exp(places[i])
         leader: dict[str, Any] = {
             "transform": edge,
             "clip_on": False,
-            "color": _GREY,
+            "color": GREY,
             "linewidth": 0.6,
         }
         ax.plot([value, place], [1, 1.025], scaley=False, **leader)
         style: dict[str, Any] = {"rotation": 40, "rotation_mode": "anchor", "fontsize": "small"}
-        ax.text(place, 1.035, _literal(name, 18), transform=edge, color=_GREY, **style)
+        ax.text(place, 1.035, canvas.literal(name, 18), transform=edge, color=GREY, **style)
     return list(values)
 
 
-def overlap(propensities: Mapping[str, np.ndarray], ax: "Axes | None") -> "Axes":
-    """Two arms' histograms, back to back."""
-    ax = _axes(ax)
-    low = min(values.min() for values in propensities.values())
-    high = max(values.max() for values in propensities.values())
+def overlap(arms: Mapping[str, tuple[np.ndarray, np.ndarray | None]], ax: "Axes | None") -> "Axes":
+    """Each arm's histogram, from its propensities and their counts: the treated above the axis."""
+    ax = canvas.axes(ax)
+    low = min(values.min() for values, _ in arms.values())
+    high = max(values.max() for values, _ in arms.values())
     edges = np.linspace(0 if low < 0.8 else max(2 * low - 1, 0), min(1, max(2 * high, 1e-6)), 51)
-    for sign, colour, (name, values) in zip(
-        (1, -1), (_ORANGE, _BLUE), propensities.items(), strict=True
-    ):
-        share = np.histogram(values, edges)[0] / len(values)
-        label = f"{text.capitalised(name)} ({len(values):,})"
-        ax.stairs(sign * share, edges, fill=True, color=colour, alpha=0.8, label=label)
+    for i, (name, (values, counts)) in enumerate(arms.items()):
+        heights = np.histogram(values, edges, weights=counts)[0]
+        shown = canvas.literal(name, 30) if len(arms) > 2 else text.capitalised(name)
+        style: dict[str, Any] = {"color": f"C{i}", "linewidth": 1.5}
+        if i < 2:
+            style = {"fill": True, "color": (ORANGE, BLUE)[i], "alpha": 0.8}
+        share = heights / heights.sum()
+        ax.stairs(-share if i else share, edges, label=f" {shown} ({heights.sum():,.0f})", **style)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):.3g}%")
-    ax.set(xlim=(edges[0], edges[-1]), xlabel="Fitted propensity", ylabel="Share of the arm")
+    of = f" of {canvas.literal(next(iter(arms)), 30)}" if len(arms) > 2 else ""
+    ax.set(xlim=(edges[0], edges[-1]), xlabel=f"Fitted propensity{of}", ylabel="Share of the arm")
     ax.legend(frameon=False, fontsize="small")
     return ax
 
 
 def balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Standardised differences before and after weighting, the largest at the top."""
-    ax = _axes(ax, balance_size(table))
+    ax = canvas.axes(ax, balance_size(table))
     size = table.abs()
     worst = size.iloc[np.argsort(size.max(axis=1).to_numpy())[-_MOST_BALANCED:]]
     worst = worst.sort_values("before")
     rows = np.arange(len(worst))
     ax.hlines(rows, worst["before"], worst["after"], color="#cccccc", linewidth=1, zorder=1)
-    ax.plot(worst["before"], rows, "o", color=_ORANGE, mfc="white", label="Before weighting")
-    ax.plot(worst["after"], rows, "o", color=_BLUE, label="After weighting", clip_on=False)
-    ax.axvline(0.1, color=_GREY, linewidth=0.8, linestyle=":")
-    ax.set_yticks(rows, [_literal(name, 36) for name in worst.index], fontsize="small")
+    ax.plot(worst["before"], rows, "o", color=ORANGE, mfc="white", label="Before weighting")
+    ax.plot(worst["after"], rows, "o", color=BLUE, label="After weighting", clip_on=False)
+    ax.axvline(0.1, color=GREY, linewidth=0.8, linestyle=":")
+    ax.set_yticks(rows, [canvas.literal(name, 36) for name in worst.index], fontsize="small")
     ax.set_xlim(left=0)
     cut = f" (largest {len(worst)} of {len(table):,})" if len(worst) < len(table) else ""
     ax.set_xlabel(f"Absolute standardised difference{cut}")

@@ -4,11 +4,11 @@ import base64
 import functools
 import importlib.resources
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxsens._errors import listing, printable, require
-from jaxsens._presentation import plots, summary, text
+from jaxsens._presentation import canvas, methods, plots, summary, text
 from jaxsens._presentation.findings import Findings
 
 
@@ -19,7 +19,10 @@ def check_available() -> None:
 
 
 def render(
-    findings: Findings, recipe: Mapping[str, Mapping[str, Any]], versions: Mapping[str, str]
+    findings: Findings,
+    recipe: Mapping[str, Mapping[str, Any]],
+    versions: Mapping[str, str],
+    curves: Callable[[Any], object] | None,
 ) -> str:
     """Fill the template. It escapes everything, and pictures are PNG, so no text is markup."""
     jinja2 = require("jinja2", "plot", "The report")
@@ -27,24 +30,21 @@ def render(
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     found = findings.diagnostics
     pictures = {
-        "sensitivity": plots.render(functools.partial(plots.sensitivity, findings), "png", (7, 5)),
-        "overlap": plots.render(found.plot_overlap, "png", (7, 3.2)),
+        "sensitivity": canvas.render(functools.partial(plots.sensitivity, findings), "png", (7, 5))
     }
+    if curves is not None:
+        pictures["curves"] = canvas.render(curves, "png")
+    if found._rows is not None:
+        pictures["overlap"] = canvas.render(found.plot_overlap, "png", (7, 3.2))
     if len(found.balance):
-        pictures["balance"] = plots.render(
-            found.plot_balance, "png", plots.balance_size(found.balance)
-        )
+        size = plots.balance_size(found.balance)
+        pictures["balance"] = canvas.render(found.plot_balance, "png", size)
     benchmarks = []
     if findings.benchmarks is not None:
         ranked = findings.benchmarks.sort_values("max", ascending=False)
         benchmarks = [["Covariate", "Median", "95th percentile", "Maximum"]]
         columns = (text.column(ranked[name], text.strength, most=3) for name in ranked)
         benchmarks += map(list, zip(ranked.index, *columns, strict=True))
-    heaviest = found.largest_weights
-    largest = [["Row", "Arm", "Propensity", "Share of the arm's weight"]]
-    shares = (f"{share:.2%}" for share in heaviest["share"])
-    chances = text.probabilities(heaviest["propensity"])
-    largest += map(list, zip(heaviest.index, heaviest["arm"], chances, shares, strict=True))
     sections = {
         title: {name: json.dumps(value, ensure_ascii=False) for name, value in values.items()}
         for title, values in recipe.items()
@@ -53,12 +53,13 @@ def render(
     page: str = environment.from_string(source).render(
         title=text.capitalised(findings.setting.quantity),
         conclusions=summary.conclusions(findings),
-        methods=summary.methods(findings),
+        methods=methods.methods(findings),
         warnings=found.warnings,
         bounds=text.bounds_cells(findings.table, findings.setting.alpha),
         benchmarks=benchmarks,
         arms=text.arms_cells(found.arms),
-        largest=largest,
+        largest=[] if found._rows is None else _largest(found.largest_weights),
+        further=list(text.further_cells(found)),
         balance=text.balance_sentence(found.balance),
         dropped_rows=found.dropped_rows,
         dropped_columns=listing(found.dropped_columns, 100) or "none",
@@ -67,3 +68,10 @@ def render(
         recipe=sections | {"Versions": dict(versions)},
     )
     return printable(page.replace("\r", "").expandtabs())
+
+
+def _largest(rows: Any) -> list[list[Any]]:
+    shares = (f"{share:.2%}" for share in rows["share"])
+    columns = rows.index, rows["arm"], text.probabilities(rows["propensity"]), shares
+    header = ["Row", "Arm", "Propensity", "Share of the arm's weight"]
+    return [header, *map(list, zip(*columns, strict=True))]

@@ -1,17 +1,13 @@
-"""The analysis in words that could go into a paper."""
+"""The summary, and its conclusions in words that could go into a paper."""
 
 import numpy as np
 
 from jaxsens._errors import listing
 from jaxsens._presentation import text
-from jaxsens._presentation.findings import Findings
+from jaxsens._presentation.findings import Findings, e_values
+from jaxsens._presentation.methods import methods
 from jaxsens._presentation.text import strength
 
-_LINKS = {
-    "logit": "logistic regression",
-    "probit": "probit regression",
-    "cloglog": "complementary log-log regression",
-}
 _NOT_NO_EFFECT = (
     "That is no evidence that such confounding exists, or that the true value is {null}: it means "
     "only that the data could then not rule it out."
@@ -27,97 +23,22 @@ def as_text(findings: Findings) -> str:
         text.bounds_table(findings.table, setting.alpha),
         *map(text.wrap, conclusions(findings)),
         text.aligned(text.arms_cells(found.arms)),
+        *text.further_tables(found),
         *text.warning_lines(found.warnings),
     ]
     return "\n\n".join(parts)
 
 
-def methods(findings: Findings) -> list[str]:
-    """What was estimated, on whom, and what Λ means."""
-    return [_estimation(findings), _model(findings)]
-
-
 def conclusions(findings: Findings) -> list[str]:
     """The result, what would overturn it, and how that compares with the covariates."""
     result = " ".join(filter(None, [_unconfounded(findings), _robustness(findings)]))
-    return list(filter(None, [result, _comparison(findings)]))
-
-
-def _estimation(findings: Findings) -> str:
-    setting, found = findings.setting, findings.diagnostics
-    sentences = [
-        f"The {setting.quantity} was estimated by {setting.estimator_title} "
-        f"({setting.estimator}) from {setting.rows}."
-    ]
-    if found.dropped_rows:
-        counts = listing(f"{name}: {count:,}" for name, count in setting.nulls.items())
-        rows = (
-            "row with missing values was"
-            if found.dropped_rows == 1
-            else "rows with missing values were"
-        )
-        sentences.append(f"A further {found.dropped_rows:,} {rows} dropped ({counts}).")
-    if setting.weights is not None:
-        zeros = f"; {setting.n_weightless:,} of them have weight 0" if setting.n_weightless else ""
-        sentences.append(f"Rows were weighted by {setting.weights}{zeros}.")
-    if setting.n_unasked:
-        sentences.append(
-            f"Rows of weight 0 with missing values ({setting.n_unasked:,} more) counted only in "
-            "the resampling."
-        )
-    if setting.scores is not None:
-        sentences.append(
-            f"The propensities in {setting.scores} were held fixed, so the confidence interval "
-            "ignores their estimation."
-        )
-    else:
-        model = _LINKS.get(setting.propensity, setting.propensity)
-        sentences.append(f"Propensities came from {model} on {_terms(setting.covariates)}.")
-    if setting.outcome_covariates is not None:
-        same = setting.outcome_covariates == setting.covariates and setting.scores is None
-        terms = "the same terms" if same else _terms(setting.outcome_covariates)
-        sentences.append(f"The outcome was modelled by {setting.outcome_model} on {terms}.")
-    if found.dropped_columns:
-        sentences.append(f"Dropped as constant or collinear: {listing(found.dropped_columns, 30)}.")
-    if setting.n_boot:
-        sentences.append(_resampling(findings))
-    return " ".join(sentences)
-
-
-def _terms(formula: str) -> str:
-    return formula or "an intercept alone"
-
-
-def _resampling(findings: Findings) -> str:
-    setting = findings.setting
-    start = f"Confidence intervals are {setting.interval} over {setting.n_boot:,}"
-    if setting.seed is None:
-        return f"{start} supplied resamples."
-    units = (
-        "rows" if setting.cluster is None else f"{setting.n_units:,} clusters ({setting.cluster})"
-    )
-    if setting.strata is not None:
-        units += f" within {setting.n_strata:,} strata ({setting.strata})"
-    return f"{start} bootstrap resamples of the {units}, with seed {setting.seed}."
-
-
-def _model(findings: Findings) -> str:
-    setting = findings.setting
-    event = "responding" if setting.treatment is None else "treatment"
-    sentence = (
-        f"Hidden confounding of strength Λ may raise or lower any row's odds of {event} by a "
-        "factor of up to Λ (Zhao, Small and Bhattacharya, 2019)."
-    )
-    if setting.lipschitz is not None:
-        sentence += (
-            f" The log of that factor was taken to be smooth, with Lipschitz constant "
-            f"{setting.lipschitz}."
-        )
-    return sentence
+    return list(filter(None, [result, _comparison(findings), _e_value(findings)]))
 
 
 def _unconfounded(findings: Findings) -> str:
     show, row = text.number_format(findings.table), findings.unconfounded
+    if row is None:
+        return ""
     sentence = f"With no hidden confounding (Λ = 1), the estimate is {show(row['lower'])}"
     if np.isnan(row["ci_lower"]):
         return f"{sentence}. There is no confidence interval."
@@ -171,7 +92,22 @@ def _from_the_table(findings: Findings) -> str:
         least = table["Lambda"][inside].min()
         sentences.append(f"The {name} includes {null} at Λ = {least:.3g}.")
         sentences.append(_NOT_NO_EFFECT.format(null=null))
-    return " ".join([*sentences, "tipping_point() finds the exact Λ, but is slow for this model."])
+    if findings.setting.lipschitz is not None:
+        sentences.append("tipping_point() finds the exact Λ, but is slow for this model.")
+    return " ".join(sentences)
+
+
+def _e_value(findings: Findings) -> str:
+    values = e_values(findings)
+    if values is None:
+        return ""
+    interval = "" if np.isnan(values["ci"]) else f", and {strength(values['ci'])} for the interval"
+    return (
+        f"The E-value (VanderWeele and Ding) is {strength(values['estimate'])} for the "
+        f"estimate{interval}. It is not a Λ: it limits two risk ratios at once, a confounder's "
+        "with the treatment and with the outcome, while Λ limits one odds ratio, for the "
+        "treatment, and allows any tie to the outcome."
+    )
 
 
 def _comparison(findings: Findings) -> str:
@@ -188,6 +124,8 @@ def _comparison(findings: Findings) -> str:
         f"amount to Λ = {strength(top['max'])}; it changes the median row's odds by a factor of "
         f"{strength(top['median'])}."
     )
+    if setting.learners and "propensity" in setting.learners:
+        sentence += " That is in a logistic regression, not in the learner."
     if findings.tipping is None:
         return sentence
     use_ci = 1 < findings.tipping.ci < np.inf

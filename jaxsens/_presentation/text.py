@@ -4,14 +4,14 @@ import html
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsens._errors import listing, printable
-from jaxsens._presentation.findings import Findings
+from jaxsens._presentation.findings import Findings, Setting
 
 WIDTH = 88
 
@@ -108,10 +108,20 @@ def warning_lines(warnings: Iterable[str]) -> list[str]:
     return [wrap(f"Warning: {message}") for message in warnings]
 
 
+def details(setting: Setting) -> str:
+    """The estimator, the interval and the rows, in a line."""
+    count, kind = f"{setting.n_boot:,}", setting.interval_name
+    interval = f"{count} resamples" if setting.n_boot else "no resamples"
+    if kind != "percentile":
+        over = f" from {count} {'replicates' if setting.replicates else 'resamples'}"
+        interval = f"{kind} interval{over if setting.n_boot else ''}"
+    folds = f", {setting.n_folds} folds" if setting.n_folds else ""
+    pooled = f", {setting.imputations} imputations" if setting.imputations else ""
+    return f"{setting.estimator}{folds}, {interval}{pooled}, {setting.rows}"
+
+
 def _heading(findings: Findings) -> tuple[str, str]:
-    setting = findings.setting
-    resamples = f"{setting.n_boot:,} resamples" if setting.n_boot else "no resamples"
-    return capitalised(setting.quantity), f"{setting.estimator}, {resamples}, {setting.rows}"
+    return capitalised(findings.setting.quantity), details(findings.setting)
 
 
 def brief(findings: Findings) -> str:
@@ -138,10 +148,39 @@ def arms_cells(arms: pd.DataFrame) -> list[list[str]]:
     """`Diagnostics.arms` as a header and rows."""
     cells = [["Arm", "Rows", "Propensities", "Effective size", "Largest weight"]]
     ends = iter(probabilities(arms[["propensity_min", "propensity_max"]].to_numpy().ravel()))
-    for name, (rows, _, _, size, share) in zip(arms.index, arms.to_numpy(), strict=True):
+    for name, (rows, _, _, size, share, *imbalance) in zip(
+        arms.index, arms.to_numpy(), strict=True
+    ):
         span = f"{next(ends)} to {next(ends)}"
         cells.append([name, f"{rows:,.0f}", span, f"{size:,.0f}", f"{share:.2%}"])
+        cells[-1] += [f"{value:.2f}" for value in imbalance]
+    cells[0] += ["Imbalance"] * ("imbalance" in arms)
     return cells
+
+
+def further_cells(found: Any, most: int = 1000) -> Iterator[tuple[str, list[list[str]]]]:
+    """The diagnostics that only some analyses have: a caption, and a header and rows."""
+    if found.population is not None and len(found.population):
+        cut = f" (the first {most})" if len(found.population) > most else ""
+        cells = [[f"Mean of{cut}", "Whole sample", "Population"]]
+        for name, values in found.population.iloc[:most].iterrows():
+            cells.append([str(name), *column(values, lambda value: f"{value:.4g}")])
+        yield "Who is in the population", cells
+    if found.calibration is not None:
+        rows, *shares = (found.calibration[name] for name in ("rows", "fitted", "observed"))
+        columns = (f"{count:,.0f}" for count in rows), *map(probabilities, shares)
+        cells = [["Rows", "Fitted", "Observed"], *map(list, zip(*columns, strict=True))]
+        yield "Out-of-fold propensities, from the lowest to the highest", cells
+    if found.quantiles is not None:
+        cells = [["Λ", "Arm", "τ", "Share under"]]
+        for value, arm, tau, share in found.quantiles.iloc[:most].itertuples(index=False):
+            cells.append([f"{value:.4g}", arm, f"{tau:.3f}", f"{share:.3f}"])
+        yield "Outcomes under their out-of-fold τ-quantiles", cells
+
+
+def further_tables(found: Any) -> list[str]:
+    """`further_cells`, for a terminal."""
+    return [f"{caption}:\n\n{aligned(cells)}" for caption, cells in further_cells(found, 24)]
 
 
 def balance_sentence(balance: pd.DataFrame) -> str:
@@ -163,4 +202,4 @@ def diagnostics(found: Any) -> str:
         f"{listing(found.dropped_columns) or 'none'}. Failed resamples: {found.failed_resamples:,}."
     )
     parts = [aligned(arms_cells(found.arms)), wrap(balance_sentence(found.balance)), wrap(counts)]
-    return "\n\n".join([*parts, *warning_lines(found.warnings)])
+    return "\n\n".join([*parts, *further_tables(found), *warning_lines(found.warnings)])

@@ -56,5 +56,5 @@ def select(columns: Mapping[str, Column], rows: np.ndarray) -> dict[str, Column]
 
 def borrow(column: Column, source: np.ndarray) -> Column:
     """Give each row the value of its stand-in."""
-    column = column.iloc[source].reset_index(drop=True)
+    column = column.iloc[source].set_axis(column.index)
     return column.cat.remove_unused_categories() if is_categorical(column) else column

@@ -58,6 +58,19 @@ class Design:
         joined = (sum((part.sources for part in parts), ()) for parts in self.parts)
         return tuple(tuple(dict.fromkeys(names)) for names in joined)
 
+    @property
+    def groupings(self) -> dict[str, tuple[np.ndarray, Any]]:
+        """The codes and levels of each factor. A two-valued number is a factor too."""
+        found = {name: (factor.codes, factor.categories) for name, factor in self.factors.items()}
+        head = self.matrix[:20]
+        for j, name in enumerate(self.names):
+            if self.sources[j] == (name,) and len(set(head[:, j])) <= 2:
+                values = self.matrix[:, j]
+                low, high = values.min(), values.max()
+                if low < high and ((values == low) | (values == high)).all():
+                    found[name] = (values == high).astype(np.int8), [low, high]
+        return found
+
     def without(self, left_out: set[str]) -> np.ndarray:
         """The model without these columns of the table, with zero columns to keep its shape.
 

@@ -27,6 +27,11 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _ALIAS = re.compile(r"(?<![\w.])_c(\d+)_(?!\w)")
+_NULL_TEST = re.compile(r"_c\d+_\.(is|not|fill)(na|null)\(|\bis(nan|finite)\(\s*_c\d+_\s*\)")
+_LEARNING = re.compile(
+    r"\b(bs|cr|cs|cc)\([^()]*(df\s*=|\b_c\d+_\s*,\s*\d)"
+    r"|\b(nan)?(mean|median|quantile|percentile|rank)\("
+)
 _NAMESPACES = ("np.", "contr.")
 _CONSTANTS = {"Treatment", "Poly", "Sum", "Helmert", "Diff", "float", "int", "bool", "str"}
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
@@ -52,6 +57,16 @@ class Expression:
         return (
             self.columns_in(re.sub(r"\bC\(\s*_c\d+_", "", self.code)) if self.code else self.columns
         )
+
+    @property
+    def tested_for_nulls(self) -> tuple[str, ...]:
+        """The columns whose nulls the expression itself deals with."""
+        return self.columns_in(" ".join(match[0] for match in _NULL_TEST.finditer(self.code)))
+
+    @property
+    def learns(self) -> bool:
+        """Whether a row's value seems to depend on the other rows, beyond its origin and unit."""
+        return bool(_LEARNING.search(self.code))
 
     def columns_in(self, code: str) -> tuple[str, ...]:
         """The columns that a piece of `code` mentions."""

@@ -19,15 +19,15 @@ _PROBES = 64
 _KEY_COLUMNS = 8
 
 
-def imputation_column(table: Table) -> str | None:
-    """A column with the name that software gives to the number of an imputation, if it varies."""
+def imputation_column(table: Table, rows: np.ndarray) -> str | None:
+    """A column that varies in these rows, and has a name that software gives to imputations."""
     for name in filter(_IMPUTATION.fullmatch, table.names):
         try:
-            counts = table.labels(table.find(name, "")).value_counts()
+            counts = table.labels(table.find(name, "")).iloc[rows].value_counts()
         except (InputError, TypeError):
             continue
         counts = counts[counts > 0]
-        if 1 < len(counts) <= len(table.index) / 4 and counts.max() <= 1.25 * counts.min():
+        if 1 < len(counts) <= len(rows) / 4 and counts.max() <= 1.25 * counts.min():
             return name
     return None
 

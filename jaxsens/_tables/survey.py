@@ -14,6 +14,7 @@ class Survey(NamedTuple):
 
     unit: np.ndarray  # of each row; the units are numbered stratum by stratum
     stratum: np.ndarray | None  # of each unit
+    clustered: bool = True  # Otherwise each row is a unit.
 
     @property
     def n_units(self) -> int:
@@ -23,6 +24,10 @@ class Survey(NamedTuple):
     def n_strata(self) -> int:
         return 1 if self.stratum is None else int(self.stratum[-1]) + 1
 
+    @property
+    def row_strata(self) -> np.ndarray | None:
+        return None if self.stratum is None else self.stratum[self.unit]
+
     def variance(self, terms: np.ndarray) -> float:
         """The variance of a sum of the rows' terms, whose total is zero, under this design."""
         totals = np.bincount(self.unit, terms).astype(np.float64)
@@ -31,6 +36,16 @@ class Survey(NamedTuple):
             totals -= np.bincount(self.stratum, totals)[self.stratum] / size
             totals *= np.sqrt(size / (size - 1))
         return float(totals @ totals)
+
+
+def people_variance(terms: np.ndarray, people: np.ndarray, strata: np.ndarray | None) -> float:
+    """`Survey.variance` where each row's term is shared by some people, who were sampled singly."""
+    each = terms / people
+    if strata is None:
+        return float(each @ terms)
+    size = np.bincount(strata, people)[strata]
+    each -= np.bincount(strata, terms)[strata] / size
+    return float((people * size / (size - 1)) @ each**2)
 
 
 def read_weights(column: Column, rows: np.ndarray) -> np.ndarray:
@@ -52,7 +67,7 @@ def read_weights(column: Column, rows: np.ndarray) -> np.ndarray:
     return weights
 
 
-def _codes(column: Column) -> tuple[np.ndarray, "pd.Index[str]"]:
+def label_codes(column: Column) -> tuple[np.ndarray, "pd.Index[str]"]:
     """Number the labels by first appearance, so that their dtype changes no resample."""
     try:
         return pd.factorize(column)
@@ -65,15 +80,15 @@ def read_survey(cluster: Column | None, strata: Column | None) -> Survey | None:
     if strata is None:
         if cluster is None:
             return None
-        unit, labels = _codes(cluster)
+        unit, labels = label_codes(cluster)
         if len(labels) < 2:
             raise InputError(
                 f"cluster={cluster.name!r} has a single value, so there is nothing to resample. "
                 "Give the column that tells the clusters apart."
             )
         return Survey(unit, None)
-    codes, labels = _codes(strata)
-    unit = np.arange(len(codes)) if cluster is None else _codes(cluster)[0]
+    codes, labels = label_codes(strata)
+    unit = np.arange(len(codes)) if cluster is None else label_codes(cluster)[0]
     lone = labels[pd.Series(unit).groupby(codes).nunique().to_numpy() < 2]
     if len(lone):
         raise InputError(
@@ -83,4 +98,4 @@ def read_survey(cluster: Column | None, strata: Column | None) -> Survey | None:
         )
     span = int(unit.max()) + 1
     pairs, of_row = np.unique(codes.astype(np.int64) * span + unit, return_inverse=True)
-    return Survey(of_row, pairs // span)
+    return Survey(of_row, pairs // span, cluster is not None)

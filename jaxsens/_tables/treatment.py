@@ -1,4 +1,4 @@
-"""Which rows are treated."""
+"""Which arm each row is in."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,8 @@ import numpy as np
 from jaxsens._errors import InputError, listing
 from jaxsens._tables.columns import Column, level_name
 
+MAX_ARMS = 12
+
 
 class Treatment(NamedTuple):
     """The treatment column and the names of its levels."""
@@ -14,42 +16,73 @@ class Treatment(NamedTuple):
     column: str
     control: str
     treated: str
+    others: tuple[str, ...] = ()
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        """In the order of the arms' numbers."""
+        return self.control, self.treated, *self.others
 
 
-def read_treatment(column: Column, treated: object) -> tuple[np.ndarray, Treatment]:
-    """Return the 0/1 indicator. Only 0/1 and booleans say by themselves which level is treated."""
+def read_treatment(
+    column: Column, treated: object, control: object = None
+) -> tuple[np.ndarray, Treatment]:
+    """Number each row's arm: 0 for the controls, 1 for the treated, and the others from 2 on.
+
+    Only 0/1 and booleans say by themselves which level is treated.
+    """
     codes, found = column.array.factorize()
     order = found.argsort()
     levels, counts = list(found[order]), np.bincount(codes)[order]
     names = [level_name(level) for level in levels]
     shown = listing(f"{name!r} ({count:,})" for name, count in zip(names, counts, strict=True))
-    if len(levels) != 2:
+    if len(levels) == 1 or (len(levels) > 2 and (control is None or treated is None)):
         remedy = (
             "Both arms are needed."
             if len(levels) == 1
-            else "Keep the rows of two levels, or recode the column."
+            else "Name the two to compare, as treated= and control=, or recode the column."
         )
         raise InputError(
             f"The treatment {column.name!r} must have two levels, but the analysed rows have "
             f"{len(levels):,}: {shown}. {remedy}"
         )
-    if treated is not None:
-        matches = [i for i, name in enumerate(names) if name == level_name(treated)]
-        matches = matches or [i for i in (0, 1) if _meaning(levels[i]) == _meaning(treated)]
+
+    def find(role: str, wanted: object) -> int:
+        matches = [i for i, name in enumerate(names) if name == level_name(wanted)]
+        matches = matches or [i for i, v in enumerate(levels) if _meaning(v) == _meaning(wanted)]
         if len(matches) != 1:
             raise InputError(
-                f"treated={treated!r} is not a level of {column.name!r}. Its levels are {shown}."
+                f"{role}={wanted!r} is not a level of {column.name!r}. Its levels are {shown}."
             )
+        return matches[0]
+
+    if treated is not None:
+        first = find("treated", treated)
+    elif control is not None:
+        first = 1 - find("control", control)
     elif {_meaning(level) for level in levels} == {0.0, 1.0}:
-        matches = [[_meaning(level) for level in levels].index(1.0)]
+        first = [_meaning(level) for level in levels].index(1.0)
     else:
         raise InputError(
             f"Say which level of {column.name!r} is the treated one, with treated= (--treated on "
             f"the command line). Its levels are {shown}."
         )
-    (index,) = matches
-    indicator = (codes == order[index]).astype(np.float64)
-    return indicator, Treatment(column.name, names[1 - index], names[index])
+    second = 1 - first if control is None else find("control", control)
+    if first == second:
+        raise InputError(f"treated= and control= are both {names[first]!r}. Name two levels.")
+    ranked = [second, first, *(i for i in range(len(levels)) if i not in (first, second))]
+    arm = np.argsort(order[ranked]).astype(np.float64)[codes]
+    others = tuple(names[i] for i in ranked[2:])
+    return arm, Treatment(column.name, names[second], names[first], others)
+
+
+def check_arms(treatment: Treatment) -> None:
+    """Refuse more arms than one model is fitted for."""
+    if len(treatment.levels) > MAX_ARMS:
+        raise InputError(
+            f"The treatment {treatment.column!r} has {len(treatment.levels):,} levels, and the "
+            f"limit is {MAX_ARMS}. Merge some, or keep the rows of a few with subset=."
+        )
 
 
 def _meaning(level: object) -> float | str:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
-from jaxsens.core._arguments import as_count, as_data, as_lambdas, as_vector
+from jaxsens.core._arguments import Lambdas, as_count, as_data, as_lambdas, as_vector
 from jaxsens.core._base.derivatives import no_derivative
 from jaxsens.core._base.runner import INLINE
 from jaxsens.core._base.status import Bounds, Status
@@ -21,8 +21,6 @@ from jaxsens.core._study.prepare import prepare
 from jaxsens.core._study.questions import bounds_solver, evaluate, resample, shift_solver
 from jaxsens.core._study.scales import SCALES
 from jaxsens.core._study.values import Data, Study
-
-Lambdas = ArrayLike | list[float] | tuple[float, ...]
 
 
 def bounds(
@@ -37,6 +35,7 @@ def bounds(
     propensity: str | PropensityModel = "logit",
     outcome_x: ArrayLike | None = None,
     scale: str = "difference",
+    trim: float | None = None,
 ) -> Bounds:
     """The least and greatest estimate under hidden confounding of each strength Λ.
 
@@ -48,18 +47,19 @@ def bounds(
         y: Outcomes, `(n,)`. For the two means, a non-respondent's is not read and may be NaN.
         lambdas: Odds ratios Λ ≥ 1.
         weights: Non-negative row weights, of any overall scale.
-        estimand: "ate", "att", "atc", "mean" or "nonrespondent_mean".
+        estimand: "ate", "att", "atc", "ato", "mean" or "nonrespondent_mean".
         estimator: "sipw", "saipw", "ipw", "aipw" or "quantile_balancing".
         propensity: "logit", "probit", "cloglog" or a `PropensityModel`.
         outcome_x: Covariates of the outcome or quantile regression, if not `x`.
         scale: "difference", "risk_ratio" or "odds_ratio".
+        trim: Keep the rows whose fitted propensity is in [trim, 1 - trim]. It is not traced.
 
     Returns:
         `lower` and `upper` of shape `(len(lambdas),)`, and `status`.
     """
     data = as_data(x, a, y, weights, outcome_x)
-    method = as_method(estimand, estimator, propensity, scale)
-    result: Bounds = _bounds(data, method, as_lambdas(lambdas, data.y))
+    method = as_method(estimand, estimator, propensity, scale, trim=trim)
+    result: Bounds = bounded(data, method, as_lambdas(lambdas, data.y))
     return result
 
 
@@ -77,6 +77,7 @@ def bootstrap(
     propensity: str | PropensityModel = "logit",
     outcome_x: ArrayLike | None = None,
     scale: str = "difference",
+    trim: float | None = None,
     slice_size: int | None = None,
 ) -> Bounds:
     """`bounds` in each of `n_boot` resamples of the rows, as one compiled program.
@@ -95,7 +96,14 @@ def bootstrap(
         `lower` and `upper` of shape `(n_boot, len(lambdas))`, and a `status` for each resample.
     """
     data = as_data(x, a, y, weights, outcome_x)
-    method = as_method(estimand, estimator, propensity, scale)
+    method = as_method(estimand, estimator, propensity, scale, trim=trim)
+    return resampled(key, data, method, lambdas, n_boot, slice_size)
+
+
+def resampled(
+    key: Array, data: Data, method: Method, lambdas: Lambdas, n_boot: int, slice_size: int | None
+) -> Bounds:
+    """`bootstrap`, for checked data and a method."""
     if slice_size is None:
         cpu = data.rows.cpu
         each = slices.resample_bytes(len(data.x), data.x.shape[1], method.estimator.vectors)
@@ -118,6 +126,7 @@ def shifted_estimate(
     propensity: str | PropensityModel = "logit",
     outcome_x: ArrayLike | None = None,
     scale: str = "difference",
+    trim: float | None = None,
 ) -> Array:
     """The estimate if each row's true log odds of treatment are the fitted ones less `h`.
 
@@ -133,7 +142,7 @@ def shifted_estimate(
         A scalar, which is NaN if the sample cannot be analysed.
     """
     data = as_data(x, a, y, weights, outcome_x)
-    method = as_method(estimand, estimator, propensity, scale)
+    method = as_method(estimand, estimator, propensity, scale, trim=trim)
     if method.estimator.narrows:
         raise InputError(
             f"A fixed shift cannot go with estimator={estimator!r}, which only narrows the "
@@ -144,7 +153,8 @@ def shifted_estimate(
 
 
 @jax.jit
-def _bounds(data: Data, method: Method, lambdas: Array) -> Bounds:
+def bounded(data: Data, method: Method, lambdas: Array) -> Bounds:
+    """`bounds`, for checked data and a method."""
     study = _study(data, method)
     return evaluate(study, _solver(study, lambdas), study.full)
 
@@ -155,9 +165,11 @@ def _bootstrap(
 ) -> Bounds:
     study, plan = _study(data, method), Multinomial.of(jax.random.key_data(key), len(data.y))
     solver = _solver(study, lambdas)
-    return slices.map_slices(
-        lambda number: evaluate(study, solver, resample(INLINE, study, plan, number)), n_boot, size
-    )
+
+    def one(number: Array) -> Bounds:
+        return evaluate(study, solver, resample(INLINE, study, plan, number, plan.seed, number))
+
+    return slices.map_slices(one, n_boot, size)
 
 
 @jax.jit
@@ -168,6 +180,8 @@ def _shifted(data: Data, method: Method, h: Array) -> Array:
 
 def _study(data: Data, method: Method) -> Study:
     """Fit a sample whose values nobody has checked."""
+    if method.estimator.learned:
+        raise InputError("For estimator='dvds', give your own models' values to core.dvds_bounds.")
     # If a caller's `jit` closes over the data, XLA would sort and fit it while compiling, slowly.
     data = jax.tree.map(lax.optimization_barrier, data)
     if method.estimator.first_stage is not None:

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
 from jaxsens.core._base.rows import Rows
 from jaxsens.core._study.values import Data
+
+Lambdas = ArrayLike | list[float] | tuple[float, ...]
 
 
 def as_data(x: Any, a: Any, y: Any, weights: Any, outcome_x: Any) -> Data:
@@ -38,6 +41,20 @@ def as_vector(name: str, values: Any, y: Array) -> Array:
     if array.shape != y.shape:
         raise InputError(f"{name} must have shape {y.shape} like y, not {array.shape}.")
     return array
+
+
+def as_labels(name: str, values: Any, y: Array) -> Array | None:
+    """An integer for each row, or None."""
+    if values is None:
+        return None
+    if not isinstance(values, Array):  # Long identifiers would be cut to 32 bits.
+        values = np.unique(values, return_inverse=True)[1].reshape(np.shape(values))
+    labels = jnp.asarray(values)
+    if labels.shape != y.shape or labels.dtype.kind not in "biu":
+        raise InputError(
+            f"{name} must be integers of shape {y.shape}, not {labels.dtype} of {labels.shape}."
+        )
+    return labels
 
 
 def _as_matrix(name: str, values: Any, y: Array) -> Array:

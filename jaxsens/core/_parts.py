@@ -5,9 +5,15 @@ from jaxsens.core._base.numerics import power_of_two
 from jaxsens.core._base.rows import Rows
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._bounding.arms import SIDES, Arms, Solver
+from jaxsens.core._bounding.scores import Scores, arm_scores, binary_nuisances, transformed
 from jaxsens.core._bounding.shift import Shift
+from jaxsens.core._fitting import folds
+from jaxsens.core._fitting.basis import Basis
+from jaxsens.core._fitting.linear import Regression
+from jaxsens.core._fitting.propensity import Design, Propensity
 from jaxsens.core._fitting.scores import FixedScores
 from jaxsens.core._resampling.intervals import INTERVALS, IntervalMethod
+from jaxsens.core._resampling.normal import normal_limits
 from jaxsens.core._resampling.percentile import MAX_FAILED_SHARE, low_quantile
 from jaxsens.core._resampling.plans import Given, Multinomial, Plan, Units
 from jaxsens.core._resampling.slices import (
@@ -40,7 +46,9 @@ __all__ = [
     "SCALES",
     "SIDES",
     "Arms",
+    "Basis",
     "Data",
+    "Design",
     "Estimand",
     "Estimator",
     "FixedScores",
@@ -49,22 +57,29 @@ __all__ = [
     "Method",
     "Multinomial",
     "Plan",
+    "Propensity",
+    "Regression",
     "Resample",
     "Rows",
     "Runner",
+    "Scores",
     "Shift",
     "Solver",
     "Study",
     "Units",
+    "arm_scores",
     "as_count",
     "as_method",
+    "binary_nuisances",
     "bounds_solver",
     "check_lambdas",
     "finish",
+    "folds",
     "full_limits",
     "influence",
     "limits",
     "low_quantile",
+    "normal_limits",
     "other_covariates",
     "power_of_two",
     "prepare",
@@ -72,4 +87,5 @@ __all__ = [
     "resample_bytes",
     "shift_solver",
     "slice_size",
+    "transformed",
 ]

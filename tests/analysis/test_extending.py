@@ -68,7 +68,9 @@ def test_a_new_interval(monkeypatch):
 def test_the_options_value_has_the_defaults_of_analyze():
     parameters = inspect.signature(jaxsens.analyze).parameters.values()
     defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
-    assert dataclasses.asdict(Options()) == defaults | {"lambdas": None, "shift": None}
+    assert dataclasses.asdict(Options()) == defaults | {"arms": 2} | dict.fromkeys(
+        ["lambdas", "shift", "group", "imputation"]
+    )
 
 
 @pytest.mark.parametrize(

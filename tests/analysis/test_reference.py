@@ -1,7 +1,9 @@
 """The published and reference numbers."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import rdata
 from numpy.testing import assert_allclose
 from studies import FISH, NHEFS, bounds_of, reference
 
@@ -61,6 +63,35 @@ def test_lipschitz(fish):
         model = jaxsens.Lipschitz(options["constant"], ["age", "income", "log2(mercury)"])
         result = jaxsens.analyze(fish, **FISH, lambdas=lambdas, n_boot=0, lipschitz=model)
         assert_bounds(result, rows, 1e-5)
+
+
+def test_overlap_and_trimmed_populations(fish):
+    for name, lambdas, rows in cases("fish_overlap", ["population"]):
+        options = {"estimand": "ato"} if name["population"] == "ato" else {"trim": 0.1}
+        assert_bounds(
+            jaxsens.analyze(fish, **FISH, **options, lambdas=lambdas, n_boot=0), rows, 1e-6
+        )
+
+
+def test_three_arms(fish, fish_folder):
+    servings = rdata.read_rda(fish_folder / "nhanes.fish.rda")["nhanes.fish"]["fish"].to_numpy()
+    data = fish.assign(
+        fish_level=np.select([servings == 0, servings <= 1], ["none", "low"], "high")
+    )
+    study = FISH | {"covariates": FISH["covariates"].replace("C(race)", "race")}
+    for arms, lambdas, rows in cases("fish_three_arms", ["treated", "control"]):
+        assert_bounds(jaxsens.analyze(data, **study | arms, lambdas=lambdas, n_boot=0), rows, 1e-6)
+
+
+def test_survival(fish_folder):
+    data = pd.read_csv(fish_folder / "rotterdam.csv")
+    terms = "age + meno + size + grade + log1p(nodes) + log1p(pgr) + log1p(er) + chemo"
+    for measure, rows in reference("rotterdam_survival").groupby("measure"):
+        outcome = jaxsens.Survival("dtime", "death", horizon=1826, measure=measure)
+        result = jaxsens.analyze(
+            data, treatment="hormon", outcome=outcome, covariates=terms, n_boot=0
+        )
+        assert_allclose(bounds_of(result), rows[["lower", "upper"]].T, rtol=1e-6)
 
 
 def test_matched_pairs(fish):

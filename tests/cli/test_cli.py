@@ -12,7 +12,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from studies import ROOT, analyze, compilations, counts, forgetting_programs, python, table
+from studies import (
+    ROOT,
+    analyze,
+    compilations,
+    counts,
+    forgetting_programs,
+    python,
+    table,
+    with_arms,
+    with_times,
+)
 
 import jaxsens
 from jaxsens._cli import app
@@ -127,6 +137,10 @@ def test_files_are_written(run, tmp_path):
         (["study.csv", "--plot", "a.docx"], "must end in"),
         (["study.csv", "--report", "absent/a.html"], "a folder that exists"),
         (["study.csv", "--lipschitz-column", "y"], "needs --lipschitz"),
+        (["study.csv", "--horizon", "3"], "needs both --event and --horizon"),
+        (["study.csv", "--replicate-rho", "0.3"], "need both --replicates"),
+        (["study.csv", "--by", "a", "--report", "a.html"], "--report cannot go with --by"),
+        (["study.csv", "--save", "study.csv"], "would overwrite the input file"),
         (["study.csv", "--n-boot", "0", "--null", "nan"], "finite number"),
     ],
 )
@@ -137,6 +151,68 @@ def test_bad_input_exits_2_and_leaves_old_output_whole(run, tmp_path, arguments,
     assert message in printed.err
     assert sorted(os.listdir()) == ["old.txt", "study.csv"]  # noqa: PTH208
     assert (tmp_path / "old.txt").read_text() == "old"
+
+
+def printed_table(run, *flags):
+    return pd.read_csv(
+        io.StringIO(run("analyze", "study.csv", *STUDY, *flags, "--format", "csv").out)
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (
+            "--trim 0.2 --interval guarded --n-boot 16 --subset x3<1",
+            {"trim": 0.2, "interval": "guarded", "n_boot": 16, "subset": "x3<1"},
+        ),
+        ("--frequency k --interval analytic", {"frequency": "k", "interval": "analytic"}),
+        ("--estimator dvds --folds 3", {"estimator": "dvds", "folds": 3}),
+        ("--estimator dvds --folds k", {"estimator": "dvds", "folds": "k"}),
+        (
+            "--treatment arm --treated u --control c --n-boot 0",
+            {"treatment": "arm", "treated": "u", "control": "c"},
+        ),
+        (
+            "--outcome time --event event --horizon 9 --measure risk --n-boot 0",
+            {"outcome": jaxsens.Survival("time", "event", horizon=9, measure="risk")},
+        ),
+        (
+            r"--replicates r\d{1,2} --replicate-method fay --replicate-rho 0.5 --replicate-df 9",
+            {"resamples": jaxsens.Replicates(["r0", "r1"], "fay", rho=0.5, df=9)},
+        ),
+        (
+            "--replicates r1,r0 --replicate-method jkn --replicate-scales 1,0.5",
+            {"resamples": jaxsens.Replicates(["r0", "r1"], "jkn", scales=[0.5, 1])},
+        ),
+    ],
+)
+def test_flags_for_other_studies(run, flags, options):
+    data = with_arms(with_times(table(k=1 + np.arange(200) % 3, r0=counts(2)[0], r1=counts(2)[1])))
+    data.to_csv("study.csv", index=False)
+    expected = analyze(data, lambdas=[1, 1.5, 2], **options).to_frame()
+    assert_allclose(printed_table(run, *flags.split()), expected, atol=1e-9)
+
+
+def test_subgroups_of_stacked_imputations(run, tmp_path):
+    parts = [
+        table(m=m, g=["it's", "b"] * 100, y=lambda d, m=m: d["y"] + m * d["x3"]) for m in range(3)
+    ]
+    parts[0].loc[:9, "y"] = np.nan
+    pd.concat(parts).to_csv("study.csv", index=False)
+    flags = ["--imputation", "m", "--by", "g", "--interval", "analytic"]
+    found = printed_table(run, *flags, "--save", "both.json", "--plot", "both.png")
+    options = {"subset": "g == 'b'", "interval": "analytic", "lambdas": [1, 1.5, 2]}
+    expected = jaxsens.pool(analyze(part, **options) for part in parts[1:])
+    assert found["name"].unique().tolist() == ["g = b", "g = it's"]
+    assert_allclose(found.iloc[:3, 1:6], expected.to_frame())
+    assert jaxsens.load("both.json")["g = b"].tipping_point().ci == pytest.approx(
+        expected.tipping_point().ci
+    )
+    assert (tmp_path / "both.png").stat().st_size > 5000
+    refused = run("analyze", "study.csv", *STUDY, *flags, "--subset", "a == 1", code=2).err
+    assert "m = 0 has the missing values" in refused
+    assert "For g = b: In imputation 1: The treatment" in refused
 
 
 def test_ctrl_c(tmp_path):

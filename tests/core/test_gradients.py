@@ -29,7 +29,7 @@ def inputs_of(kind="plain"):
 def outputs(inputs, a, method):
     """The bounds and a shifted estimate. The method is an argument, so estimands share a trace."""
     data = as_data(inputs["x"], a, inputs["y"], inputs["weights"], None)
-    bounds = _api._bounds(data, method, inputs["lambdas"])
+    bounds = _api.bounded(data, method, inputs["lambdas"])
     return jnp.concatenate(
         [bounds.lower, bounds.upper, _api._shifted(data, method, inputs["h"])[None]]
     )

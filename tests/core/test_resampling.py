@@ -51,7 +51,7 @@ def test_strata_draw_one_unit_fewer_and_rescale():
     strata = pd.Series([0, 0, 0, 0, 1, 1, 1, 1, 1])
     cluster = pd.Series([0, 0, 1, 1, 0, 1, 2, 2, 2])  # The labels repeat from stratum to stratum.
     rows = Rows.padded(9, 512, cpu=True)
-    drawn = multipliers(Units.of(SEED, *read_survey(cluster, strata), rows), rows, 8000)[:, :9]
+    drawn = multipliers(Units.of(SEED, *read_survey(cluster, strata)[:2], rows), rows, 8000)[:, :9]
     assert_array_equal(drawn[:, [0, 2, 6, 6]], drawn[:, [1, 3, 7, 8]])
     assert set(drawn[:, 0]) == {0, 2}
     assert_allclose(drawn[:, 4:7].sum(axis=1), 3)

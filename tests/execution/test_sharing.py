@@ -24,22 +24,25 @@ print(compiled, {"formulaic", "scipy.optimize"} & set(sys.modules))
 
 def ask_everything(data, tmp_path, **options):
     result = analyze(data, **options)
-    result.summary(), result.influence(2), result.worst_case_weights(2)
+    result.summary(), result.influence(2)
+    if options["estimator"] != "dvds":
+        result.worst_case_weights(2)
     result.benchmark({"both": ["x0", "x1"]})
-    if result._job.options.estimator == "sipw":
+    if options["estimator"] == "sipw":
         result.report(tmp_path / "report.html")
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_other_rows_terms_and_options_compile_nothing(estimator, tmp_path):
-    ask_everything(table(), tmp_path, estimator=estimator, n_boot=20)
+    same = {"estimator": estimator, "interval": "percentile"}
+    ask_everything(table(), tmp_path, n_boot=20, **same)
     longer = table("ties").iloc[np.arange(431) % 200].assign(w=np.arange(431) % 3)
     with compilations() as compiled:
         for data, options in [
             (table().iloc[3:], {"covariates": "x0 + x1", "n_boot": 33, "lambdas": [1.2]}),
             (longer, {"covariates": "x0 * x1 * x2 + x3", "weights": "w", "estimand": "att"}),
         ]:
-            ask_everything(data, tmp_path, estimator=estimator, **options)
+            ask_everything(data, tmp_path, **same, **options)
     assert not compiled
 
 

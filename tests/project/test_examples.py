@@ -7,7 +7,6 @@ from studies import reference
 
 from examples import fish, neural_propensity, power_curve, simulation, structured_confounder
 
-
 pytestmark = pytest.mark.example
 
 

@@ -22,7 +22,8 @@ from jaxsens import InputError
 from jaxsens._tables.files import source
 from jaxsens._tables.files.options import ReadOptions
 from jaxsens._tables.files.reader import FileTable
-from jaxsens._tables.sample import Roles, read_sample
+from jaxsens._tables.reading import read_sample
+from jaxsens._tables.roles import Roles
 from jaxsens._tables.table import Table
 
 NHEFS = jaxsens.datasets.load_nhefs()
@@ -209,7 +210,7 @@ def test_value_labels(read):
 
     for treated in ("yes", "1"):
         table = read(write)
-        assert table.label_treatment("quit", treated) == "yes"
+        assert table.label_treatment("quit", treated) == ("yes", None)
         assert list(table.column("quit")) == ["yes", "no", "no"]
     sample_of(table, treatment="quit", treated="yes", outcome="y", covariates="school")
     assert "Write C(school)" in table.notes[0]

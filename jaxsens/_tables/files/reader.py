@@ -15,6 +15,7 @@ from jaxsens._tables.files import encoding, grid, r, sheets, source, typed
 from jaxsens._tables.files.cells import CellReader, mask_markers
 from jaxsens._tables.files.options import ReadOptions
 from jaxsens._tables.files.typed import Typed
+from jaxsens._tables.roles import Level
 from jaxsens._tables.table import Table
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -113,19 +114,34 @@ class FileTable(Table):
         # As text, long identifiers keep all their digits.
         return cells.mask(self._cells.is_missing_number(cells))
 
-    def label_treatment(self, name: str | None, treated: str | None) -> Any:
-        """Show a coded treatment by its value labels, and return `treated` as such a label."""
+    def label_treatment(
+        self, name: str | None, treated: str | None, control: str | None = None
+    ) -> tuple[Any, Any]:
+        """Show a coded treatment by its value labels, and return the two levels as such labels."""
         if self._cells or name not in self:
-            return treated
+            return treated, control
         codes = set(self.column(str(name)).dropna())
         labels = self._value_labels(str(name))
         if not labels or len(set(labels.values())) < len(labels):
-            return treated
+            return treated, control
         self._labelled = name
         by_code = {level_name(code): label for code, label in labels.items()}
-        if treated is None:
-            return by_code.get("1", 1) if codes == {0, 1} else None
-        return treated if treated in labels.values() else by_code.get(treated, treated)
+        if treated is None and control is None:
+            return by_code.get("1", 1) if codes == {0, 1} else None, None
+
+        def label(given: str | None) -> Any:
+            return given if given in labels.values() else by_code.get(str(given), given)
+
+        return label(treated), label(control)
+
+    def level_label(self, level: Level) -> str:
+        """A level of a column that has been read, by its value label if it has one."""
+        labels = {level_name(code): text for code, text in self._value_labels(level.column).items()}
+        return (
+            labels.get(level.name, level.name)
+            if len(set(labels.values())) == len(labels)
+            else level.name
+        )
 
     def note_numbers(self, name: str, values: np.ndarray, *, outcome: bool) -> None:
         """Note a column that enters as a number although it has value labels or holds dates."""

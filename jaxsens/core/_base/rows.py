@@ -55,6 +55,15 @@ class Rows:
         places = _divide_up(capacity + block, stride) * stride
         return cls(np.int32(count), places, block, chunk, stride, cpu)
 
+    @classmethod
+    def single(cls, count: int, *, cpu: bool) -> "Rows":
+        """With no padding, no arms and no loops."""
+        return cls(np.int32(count), count, count, count, count, cpu)
+
+    def holding(self, count: int) -> "Rows":
+        """The same places, for fewer rows."""
+        return dataclasses.replace(self, count=np.int32(count))
+
     @property
     def skips(self) -> bool:
         """Whether the loops stop at the padding."""

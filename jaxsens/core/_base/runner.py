@@ -32,4 +32,16 @@ class Runner:
         return self.each(step, shared, weights, fit)
 
 
+class Singly(Runner):
+    """Runs a chain that is written for resamples on the full sample."""
+
+    def __init__(self, run: Runner) -> None:
+        self._run = run
+
+    def each(
+        self, step: Callable[..., T], shared: tuple[Any, ...], *own: Any, heavy: bool = False
+    ) -> T:
+        return self._run.once(step, *shared, *own, heavy=heavy)
+
+
 INLINE = Runner()

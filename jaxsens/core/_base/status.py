@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     SEPARATED = 3
     INVALID_INPUT = 4
     UNDEFINED = 5
+    SHORT_FOLLOW_UP = 6
 
     @property
     def message(self) -> str:
@@ -32,6 +33,7 @@ _MESSAGES = {
     Status.SEPARATED: "the covariates separate the arms completely",
     Status.INVALID_INPUT: "an input is not finite or is out of range",
     Status.UNDEFINED: "the estimate is not defined, as for a ratio of zero to zero",
+    Status.SHORT_FOLLOW_UP: "the last row of an arm is censored before the horizon",
 }
 
 

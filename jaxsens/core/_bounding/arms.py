@@ -27,6 +27,19 @@ class Terms(NamedTuple):
         return for_arms[self.arm][:, None]
 
 
+class Phantom(NamedTuple):
+    """A further row in each arm. No value is more extreme than its own, so it always gets Λ."""
+
+    known: Array  # (2,), see `Terms`
+    mass: Array
+    value: Array  # (side, arm)
+
+    def totals(self, strength: Array, side: Array) -> tuple[Array, Array]:
+        """What it adds to the numerator and the denominator of each arm's mean."""
+        weight = self.known + strength * self.mass
+        return weight * jnp.where(side > 0, self.value[1], self.value[0]), weight
+
+
 class Arms(NamedTuple):
     """Both arms of one fitted resample. Rows are arranged as `(blocks, size)`.
 
@@ -46,6 +59,7 @@ class Arms(NamedTuple):
     key: Array  # the value in the full sample, by which each arm is sorted
     spread: Array  # the mean size of a key
     target: Array  # (2,): the total weight of the rows whose mean is wanted
+    phantom: Phantom | None = None  # only for the solver of an estimator that `guards`
 
     @property
     def terms(self) -> Terms:
@@ -67,7 +81,17 @@ class Arms(NamedTuple):
             lambda *blocks: function(_terms(*blocks[:5]), *blocks[5:]), *self._blocks, *more
         )
 
-    def mean(self, z: Callable[..., Any], *more: Array, stabilised: bool = True) -> Array:
+    def guard(self, strength: Array, side: Array) -> tuple[Any, Any]:
+        """`Phantom.totals`, or zeros."""
+        return (0, 0) if self.phantom is None else self.phantom.totals(strength, side)
+
+    def mean(
+        self,
+        z: Callable[..., Any],
+        *more: Array,
+        stabilised: bool = True,
+        guard: tuple[Any, Any] = (0, 0),
+    ) -> Array:
         """Each arm's mean at the multipliers `z(terms, *more)`."""
 
         def term(terms: Terms, *more: Array) -> tuple[Array, Array]:
@@ -75,7 +99,7 @@ class Arms(NamedTuple):
             return weights * terms.value, weights
 
         top, bottom = self.total(term, *more)
-        return top / (nonzero(bottom) if stabilised else self.target)
+        return (top + guard[0]) / (nonzero(bottom + guard[1]) if stabilised else self.target)
 
     @property
     def _blocks(self) -> tuple[Array, ...]:

@@ -38,7 +38,8 @@ class Balanced(NamedTuple):
                 slope = jnp.where(residual > 0, strength - 1, 1 / strength - 1)
                 return (rows.mass * slope * residual,)
 
-            return (top + side * arms.total(term, *fixed)[0]) / nonzero(total)
+            more, weight = arms.guard(strength, side)
+            return (top + more + side * arms.total(term, *fixed)[0]) / nonzero(total + weight)
 
         count = len(self.lambdas)
         cases = (

@@ -20,11 +20,10 @@ from jax import Array, lax
 
 from jaxsens.core._base.numerics import dot, epsilon, power_of_two, sums
 from jaxsens.core._base.rows import by_arm
-from jaxsens.core._bounding.arms import Arms, Terms, sides
+from jaxsens.core._base.running import beyond_strips
+from jaxsens.core._bounding.arms import Arms, Phantom, Terms, sides
 
 _MAX_PASSES = 100
-# Up to this many strips, a product gives their running sums faster than `cumsum` does.
-_FEW_STRIPS = 600
 
 
 class SortedOutcomes(NamedTuple):
@@ -52,6 +51,16 @@ class _Totals(NamedTuple):
     mass: Array
     mass_value: Array
 
+    def guarded(self, phantom: Phantom | None, strength: Array) -> "_Totals":
+        """With a phantom among the known rows. The last two axes are the side and the arm."""
+        if phantom is None:
+            return self
+        known, mass, value = (lax.expand_dims(v, range(self.known.ndim - v.ndim)) for v in phantom)
+        weight = known + strength * mass
+        return self._replace(
+            known=self.known + weight, known_value=self.known_value + weight * value
+        )
+
     def mean(self, strength: Array, heavy_mass: Array, heavy_value: Array) -> Array:
         gap = strength - 1 / strength
         top = self.known_value + self.mass_value / strength + gap * heavy_value
@@ -76,7 +85,7 @@ def _extrema_jvp(in_order: bool, primals: Any, tangents: Any) -> Any:
                 heavy = side * (rows.value - rows.pick(threshold)) > 0
                 return jnp.where(heavy, strength, 1 / strength)
 
-            return arms.mean(z)
+            return arms.mean(z, guard=arms.guard(strength, side))
 
         both = jax.vmap(mean, (None, 0, 0))
         return jax.vmap(both, (0, None, 0))(lambdas, sides(lambdas), limits)
@@ -102,7 +111,7 @@ def _best_cuts(arms: Arms, lambdas: Array) -> tuple[_Totals, Array]:
 
     strips = arms.map(strip_sums).T
     totals = _Totals(*by_arm(arm, strips))
-    beyond = _beyond(arm, strips[2:])
+    beyond = beyond_strips(arm, strips[2:])
 
     # One search for each Λ, side and arm. It starts at the arm's outermost strip on that side.
     shape = len(lambdas), 2, 2
@@ -112,7 +121,7 @@ def _best_cuts(arms: Arms, lambdas: Array) -> tuple[_Totals, Array]:
     outermost = controls * _pairs([[0, 1], [1, 0]]) + _pairs([[0, 0], [-1, count - 1]])
     length = controls * _pairs([1, -1]) + _pairs([0, count])
     edge = jnp.concatenate([key[:, 0], key[:, -1]])
-    each = _Totals(*(total[None, None] for total in totals))
+    each = _Totals(*(total[None, None] for total in totals)).guarded(arms.phantom, strength)
 
     def halve(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = span
@@ -132,25 +141,10 @@ def _best_cuts(arms: Arms, lambdas: Array) -> tuple[_Totals, Array]:
     means = _Totals(*(total[..., None] for total in each)).mean(
         strength[..., None], outside[0] + inside[0], outside[1] + inside[1]
     )
-    return totals, side * jnp.max(side[..., None] * means, axis=-1)
-
-
-def _beyond(arm: Array, strips: Array) -> Array:
-    """For each strip, the sum of its arm's strips below it; and then, for each, of those above.
-
-    Each side counts from its own extreme, so that no small sum is a difference of large ones.
-    """
-    count = len(arm)
-    if count <= _FEW_STRIPS:
-        source, place = (lax.broadcasted_iota(jnp.int32, (count, 2 * count), d) for d in (0, 1))
-        further = jnp.where(place < count, source < place, source > place - count)
-        return dot(
-            strips, (further & (arm[:, None] == jnp.tile(arm, 2)[None])).astype(strips.dtype)
-        )
-    own = jnp.where(arm[None, None] == jnp.arange(2)[:, None, None], strips[None], 0)
-    own = jnp.pad(own, ((0, 0), (0, 0), (1, 1)))
-    both = jnp.concatenate([lax.cumsum(own[..., :-2], 2), lax.cumsum(own[..., 2:], 2, True)], 2)
-    return jnp.where(jnp.tile(arm, 2)[None] == 0, both[0], both[1])
+    best = jnp.max(side[..., None] * means, axis=-1)
+    if arms.phantom is not None:  # It may pull the mean past every row, so that none is heavy.
+        best = jnp.maximum(best, side * each.mean(strength, 0 * strength, 0 * strength))
+    return totals, side * best
 
 
 def _pairs(values: Any) -> np.ndarray:
@@ -181,7 +175,7 @@ def _dinkelbach(arms: Arms, totals: _Totals, lambdas: Array, start: Array) -> Ar
                 return low, high, low * rows.value, high * rows.value
 
             heavy = arms.total(term)
-            means = totals.mean(strength, heavy[:2], heavy[2:])
+            means = totals.guarded(arms.phantom, strength).mean(strength, heavy[:2], heavy[2:])
             gain = side * (means - limits)
             return jnp.where(gain > 0, means, limits), passes + 1, jnp.any(gain > tolerance)
 

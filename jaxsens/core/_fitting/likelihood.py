@@ -1,7 +1,8 @@
-"""The binary-response likelihood and its derivatives, for any link."""
+"""The likelihood of the treatment and its derivatives, for any link and any number of arms."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jaxsens.core._base.numerics import dot, gram, sigmoid
 from jaxsens.core._base.rows import Rows
 
 Link = Callable[[Array], Array]
+# One vector for each linear predictor. Kept apart, each is one matrix product for a whole slice.
+Vectors = tuple[Array, ...]
 
 
 def _logit(index: Array) -> Array:
@@ -37,45 +40,96 @@ class Problem(NamedTuple):
     """The data of one fit. The loss is the weighted mean over rows, plus the ridge term."""
 
     z: Array  # (n, q), with an intercept first
-    sign: Array  # (n,): 1 for a treated row, -1 for a control
+    response: Array  # (n,): each row's arm, as its `Family` codes it
     weights: Array  # (n,)
-    penalty: Array  # (q,)
+    penalty: Array  # for each coefficient: q for each linear predictor in turn
     rows: Rows
 
 
-def row_scores(link: Link, index: Array, sign: Array) -> Array:
-    """Each row's derivative of the log-likelihood by its linear predictor."""
-    log_odds, slope = jax.jvp(link, (index,), (jnp.ones_like(index),))
-    scores: Array = sign * slope * sigmoid(-sign * log_odds)
-    return scores
+class Family(Protocol):
+    """How each row's arm depends on its linear predictors."""
+
+    def margin(self, index: Vectors, response: Array) -> Array:
+        """Each row's log odds of being in the arm that it is in."""
+        ...
+
+    def scores(self, index: Vectors, response: Array) -> Vectors:
+        """Each row's derivatives of the log-likelihood by its linear predictors."""
+        ...
+
+    def curvatures(self, index: Vectors, response: Array) -> list[Vectors]:
+        """Each row's observed information, a symmetric matrix."""
+        ...
+
+    def misfits(self, index: Vectors, response: Array, weights: Array) -> Array:
+        """The weight of the rows that are on the wrong side of even odds. It adds up over rows."""
+        ...
+
+    def separated(self, misfits: Array) -> Array:
+        """Whether the coefficients with these `misfits` tell an arm from the rest without fail."""
+        ...
 
 
-def row_curvatures(link: Link, index: Array, sign: Array) -> Array:
-    """Each row's observed information."""
-    change: Array = jax.jvp(
-        lambda value: row_scores(link, value, sign), (index,), (jnp.ones_like(index),)
-    )[1]
-    return -change
+@dataclasses.dataclass(frozen=True)
+class Binary:
+    """A `Family`. The response is 1 for a treated row and -1 for a control."""
+
+    link: Link
+
+    def margin(self, index: Vectors, response: Array) -> Array:
+        return response * self.link(index[0])
+
+    def scores(self, index: Vectors, response: Array) -> Vectors:
+        log_odds, slope = jax.jvp(self.link, index, (jnp.ones_like(index[0]),))
+        return (response * slope * sigmoid(-response * log_odds),)
+
+    def curvatures(self, index: Vectors, response: Array) -> list[Vectors]:
+        ones = (jnp.ones_like(index[0]),)
+        return [(-jax.jvp(lambda value: self.scores((value,), response)[0], index, ones)[1],)]
+
+    def misfits(self, index: Vectors, response: Array, weights: Array) -> Array:
+        return dot(weights, (self.margin(index, response) <= 0).astype(weights.dtype))
+
+    def separated(self, misfits: Array) -> Array:
+        return misfits == 0
 
 
-def score(link: Link, coef: Array, problem: Problem) -> Array:
+def predictors(coef: Array, z: Array) -> Vectors:
+    """The linear predictors."""
+    q = z.shape[1]
+    return tuple(dot(z, coef[start : start + q]) for start in range(0, len(coef), q))
+
+
+def total_score(weights: Array, scores: Vectors, z: Array) -> Array:
+    """From the rows' scores to the coefficients'."""
+    return jnp.concatenate([dot(weights * part, z) for part in scores])
+
+
+def total_curvature(weights: Array, curvatures: list[Vectors], z: Array) -> Array:
+    """From the rows' information to the coefficients'."""
+    size = range(len(curvatures))
+    blocks = {(j, k): gram(weights * curvatures[j][k], z) for j in size for k in size[j:]}
+    return jnp.block([[blocks[min(j, k), max(j, k)] for k in size] for j in size])
+
+
+def score(family: Family, coef: Array, problem: Problem) -> Array:
     """Minus the gradient of the loss."""
 
-    def term(weights: Array, z: Array, sign: Array) -> Array:
-        return dot(weights * row_scores(link, dot(z, coef), sign), z)
+    def term(weights: Array, z: Array, response: Array) -> Array:
+        return total_score(weights, family.scores(predictors(coef, z), response), z)
 
     return _mean(term, problem) - problem.penalty * coef
 
 
-def curvature(link: Link, coef: Array, problem: Problem) -> Array:
+def curvature(family: Family, coef: Array, problem: Problem) -> Array:
     """The Hessian of the loss."""
 
-    def term(weights: Array, z: Array, sign: Array) -> Array:
-        return gram(weights * row_curvatures(link, dot(z, coef), sign), z)
+    def term(weights: Array, z: Array, response: Array) -> Array:
+        return total_curvature(weights, family.curvatures(predictors(coef, z), response), z)
 
     return _mean(term, problem) + jnp.diag(problem.penalty)
 
 
 def _mean(term: Callable[[Array, Array, Array], Array], problem: Problem) -> Array:
-    z, sign, weights, _, rows = problem
-    return rows.whole.sum(term, weights, z, sign) / rows.whole.sum(jnp.sum, weights)
+    z, response, weights, _, rows = problem
+    return rows.whole.sum(term, weights, z, response) / rows.whole.sum(jnp.sum, weights)

@@ -17,7 +17,7 @@ from jaxsens.core._base.numerics import dot, static
 from jaxsens.core._base.rows import Rows
 from jaxsens.core._base.runner import INLINE, Runner
 from jaxsens.core._fitting.basis import orthonormalise, standardise, with_intercept
-from jaxsens.core._fitting.likelihood import LINKS, Problem, curvature, score
+from jaxsens.core._fitting.likelihood import LINKS, Binary, Family, Problem, curvature, score
 from jaxsens.core._fitting.newton import newton
 from jaxsens.core._fitting.propensity import Design, Features, Propensity
 from jaxsens.core._fitting.protocol import Fit, PropensityModel
@@ -39,12 +39,25 @@ class Regression(Propensity):
     penalty: Any
     link: str = static()
 
+    @property
+    def family(self) -> Family:
+        return Binary(LINKS[self.link])
+
+    @property
+    def size(self) -> int:
+        """The number of linear predictors."""
+        return 1
+
+    def response(self, design: Design) -> Array:
+        """Each row's arm, as the family codes it."""
+        return design.sign
+
     def transform(self, run: Runner, x: Array, weights: Array, rows: Rows) -> Features:
         basis = run.once(orthonormalise, x, weights, rows, heavy=True)
         return Features(basis.z, basis.kept)
 
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:
-        zeros = np.zeros(design.features.shape[1], design.features.dtype)
+        zeros = np.zeros(self.size * design.features.shape[1], design.features.dtype)
         return run.once(_settle, self, design, weights, Fit(zeros, False), heavy=True)
 
     def start(self, run: Runner, design: Design, weights: Array, params: Any) -> WarmStart:
@@ -55,8 +68,7 @@ class Regression(Propensity):
         return run.mend(_settle, (self, design), weights, trial)
 
     def follow(self, design: Design, weights: Array, params: Any) -> Array:
-        link = LINKS[self.link]
-        equations = functools.partial(score, link), functools.partial(curvature, link)
+        equations = functools.partial(score, self.family), functools.partial(curvature, self.family)
         return at_root(*equations, params, self.problem(design, weights))
 
     def log_odds(self, params: Any, features: Array) -> Array:
@@ -65,25 +77,26 @@ class Regression(Propensity):
     def problem(self, design: Design, weights: Array) -> Problem:
         """The likelihood to maximise. The intercept has no penalty."""
         z = design.features
-        penalty = jnp.asarray(self.penalty, z.dtype) * (np.arange(z.shape[1]) > 0).astype(z.dtype)
-        return Problem(z, design.sign, weights, penalty, design.rows)
+        slopes = np.tile(np.arange(z.shape[1]) > 0, self.size)
+        penalty = jnp.asarray(self.penalty, z.dtype) * slopes.astype(z.dtype)
+        return Problem(z, self.response(design), weights, penalty, design.rows)
 
 
 @jax.jit
 def _settle(model: Regression, design: Design, weights: Array, trial: Fit) -> Fit:
     problem, start = lax.stop_gradient((model.problem(design, weights), trial.params))
-    coef, converged = newton(LINKS[model.link], problem, start, jnp.asarray(trial.converged))
+    coef, converged = newton(model.family, problem, start, jnp.asarray(trial.converged))
     return Fit(model.follow(design, weights, coef), converged)
 
 
 def _warm(model: Regression, design: Design, weights: Array, coef: Array) -> WarmStart:
     problem, coef = lax.stop_gradient((model.problem(design, weights), coef))
-    return warm_start(LINKS[model.link], problem, coef, design.columns + 1, model.tight)
+    return warm_start(model.family, problem, coef, model.size * (design.columns + 1), model.tight)
 
 
 def _try(model: Regression, design: Design, warm: WarmStart, weights: Array) -> Fit:
     problem = lax.stop_gradient(model.problem(design, weights))
-    return Fit(*quasi_newton(LINKS[model.link], problem, warm))
+    return Fit(*quasi_newton(model.family, problem, warm))
 
 
 @jax.tree_util.register_dataclass

@@ -6,8 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsens.core._base.numerics import dot, epsilon, gram, pseudo_inverse, quick_sum, resolution
-from jaxsens.core._fitting.likelihood import Link, Problem, row_curvatures, row_scores
+from jaxsens.core._base.numerics import dot, epsilon, pseudo_inverse, quick_sum, resolution
+from jaxsens.core._fitting.likelihood import (
+    Family,
+    Problem,
+    predictors,
+    total_curvature,
+    total_score,
+)
 
 _MAX_STEPS = 200
 
@@ -17,7 +23,7 @@ class _Point(NamedTuple):
     loss: Array
     score: Array
     hessian: Array
-    misclassified: Array
+    separated: Array
 
 
 class _State(NamedTuple):
@@ -28,31 +34,30 @@ class _State(NamedTuple):
     converged: Array
 
 
-def _evaluate(link: Link, coef: Array, problem: Problem) -> _Point:
-    def terms(weights: Array, z: Array, sign: Array) -> tuple[Array, ...]:
-        index = dot(z, coef)
-        margin = sign * link(index)
+def _evaluate(family: Family, coef: Array, problem: Problem) -> _Point:
+    def terms(weights: Array, z: Array, response: Array) -> tuple[Array, ...]:
+        index = predictors(coef, z)
         return (
             quick_sum(weights),
-            dot(weights, jax.nn.softplus(-margin)),
-            dot(weights * row_scores(link, index, sign), z),
-            gram(weights * row_curvatures(link, index, sign), z),
-            dot(weights, (margin <= 0).astype(z.dtype)),
+            family.misfits(index, response, weights),
+            dot(weights, jax.nn.softplus(-family.margin(index, response))),
+            total_score(weights, family.scores(index, response), z),
+            total_curvature(weights, family.curvatures(index, response), z),
         )
 
-    size, *totals = problem.rows.sum(terms, problem.weights, problem.z, problem.sign)
-    loss, score, hessian, misclassified = (total / size for total in totals)
+    size, misfits, *totals = problem.rows.sum(terms, problem.weights, problem.z, problem.response)
+    loss, score, hessian = (total / size for total in totals)
     pull = problem.penalty * coef
     return _Point(
         coef,
         loss + dot(pull, coef) / 2,
         score - pull,
         hessian + jnp.diag(problem.penalty),
-        misclassified,
+        family.separated(misfits),
     )
 
 
-def newton(link: Link, problem: Problem, start: Array, done: Array) -> tuple[Array, Array]:
+def newton(family: Family, problem: Problem, start: Array, done: Array) -> tuple[Array, Array]:
     """Minimise the loss by Levenberg-Marquardt steps, or return `start` if `done`.
 
     The fit has converged when the Newton decrement is negligible. A level seen in one arm only
@@ -68,11 +73,11 @@ def newton(link: Link, problem: Problem, start: Array, done: Array) -> tuple[Arr
 
     def unfinished(state: _State) -> Array:
         # Coefficients that classify every row prove that the likelihood has no maximum.
-        separated = unpenalised & (state.best.misclassified == 0)
+        separated = unpenalised & state.best.separated
         return ~state.converged & ~separated & (state.steps < _MAX_STEPS)
 
     def advance(state: _State) -> _State:
-        point = _evaluate(link, state.trial, problem)
+        point = _evaluate(family, state.trial, problem)
         better = point.loss <= state.best.loss * (1 + least)
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), point, state.best)
         damping = jnp.where(
@@ -86,7 +91,7 @@ def newton(link: Link, problem: Problem, start: Array, done: Array) -> tuple[Arr
         return _State(best, best.coef + step, damping, state.steps + 1, small & (damping <= least))
 
     one = jnp.ones((), start.dtype)
-    unknown = _Point(start, one * jnp.inf, jnp.zeros_like(start), identity, one)
+    unknown = _Point(start, one * jnp.inf, jnp.zeros_like(start), identity, jnp.bool(False))
     end = lax.while_loop(
         unfinished, advance, _State(unknown, start, one * least, jnp.int32(0), done)
     )

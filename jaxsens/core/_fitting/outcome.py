@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsens.core._base.numerics import dot, einsum, gram, inverse
-from jaxsens.core._base.rows import Rows
+from jaxsens.core._base.rows import Rows, by_arm
 from jaxsens.core._fitting.basis import Basis
 
 # With more columns, forming their pairwise products costs more than a slice of resamples saves.
@@ -42,11 +42,17 @@ def fit_outcome(
 
 
 def refit_outcome(
-    outcome: Outcome, arm: Array, residual: Array, weights: Array, rows: Rows
+    outcome: Outcome,
+    arm: Array,
+    residual: Array,
+    weights: Array,
+    standing: Array | None,
+    rows: Rows,
 ) -> tuple[Array, Array]:
     """Refit both regressions as a change from the full sample's, to new residuals and predictions.
 
-    A coefficient that the resample cannot identify does not change.
+    A coefficient that the resample cannot identify does not change. The predictions are summed
+    with the weights `standing`, if those are not the fit's.
     """
     assert outcome.coef is not None
     z, residual, weights = (
@@ -55,7 +61,15 @@ def refit_outcome(
     products = _cross_products(z, residual, arm, weights, rows)
     solve = jax.vmap(lambda p: dot(inverse(p[:-1, :-1], outcome.basis.hold), p[:-1, -1]))
     change = solve(products)
-    predictions = dot(outcome.coef + change, products[:, 0, :-1].T) / z[0, 0, 0]
+    totals = products[:, 0, :-1].T / z[0, 0, 0]
+    if standing is not None:
+        totals = rows.sum(
+            lambda w, z, arm: by_arm(arm, einsum("gk,gkq->qg", w.reshape(z.shape[:2]), z)),
+            standing,
+            z,
+            arm,
+        )
+    predictions = dot(outcome.coef + change, totals)
 
     def move(z: Array, residual: Array, arm: Array) -> Array:
         return residual - einsum("gkq,gq->gk", z, change[arm])

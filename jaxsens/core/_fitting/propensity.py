@@ -3,6 +3,7 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsens.core._base.rows import Rows
@@ -24,6 +25,7 @@ class Design(NamedTuple):
     sign: Array  # (places,): 1 for a treated row, -1 for a control
     rows: Rows
     columns: Any  # the number of covariates, without padding
+    level: Array | None = None  # (places,): the arm, of three or more; those past 1 have sign -1
 
 
 class Propensity(abc.ABC):
@@ -62,3 +64,15 @@ class Propensity(abc.ABC):
     @abc.abstractmethod
     def log_odds(self, params: Any, features: Array) -> Array:
         """Each row's log odds of treatment."""
+
+    def margin(self, params: Any, features: Array, sign: Array) -> Array:
+        """Each row's log odds of being treated if its `sign` is 1, and of being a control if -1."""
+        return sign * self.log_odds(params, features)
+
+    def fitted(self, params: Any, features: Array) -> Array:
+        """`log_odds`; or with three or more arms, a row of them for each arm."""
+        return self.log_odds(params, features)
+
+    def separates(self, params: Any, design: Design, weights: Array) -> Array:
+        """Whether these parameters tell the arms apart without fail."""
+        return jnp.all((self.margin(params, design.features, design.sign) > 0) | (weights == 0))

@@ -6,12 +6,18 @@ matrix products for a whole slice of resamples, and nothing of size n p².
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsens.core._base.numerics import dot, epsilon, gram, pseudo_inverse, quick_sum, resolution
-from jaxsens.core._fitting.likelihood import Link, Problem, row_curvatures, row_scores
+from jaxsens.core._fitting.likelihood import (
+    Family,
+    Problem,
+    Vectors,
+    predictors,
+    total_curvature,
+    total_score,
+)
 
 _MAX_STEPS = 60
 # Root mean square change in the linear predictor. Further out, separation has to be ruled out.
@@ -22,7 +28,7 @@ class WarmStart(NamedTuple):
     """What every refit reuses from the full-sample fit."""
 
     coef: Array
-    scores: Array  # (n,): the rows' scores, so that the first step needs no exponential
+    scores: Vectors  # the rows' scores, so that the first step needs no exponential
     inverse: Array  # (q, q): the inverse Hessian
     information: Array  # the mean curvature, which sets the scale of a decrement
     tolerance: Array  # of the linear predictor in a typical row
@@ -41,19 +47,20 @@ class _State(NamedTuple):
 
 
 def warm_start(
-    link: Link, problem: Problem, coef: Array, columns: Array, tight: Array
+    family: Family, problem: Problem, coef: Array, columns: Array, tight: Array
 ) -> WarmStart:
     """Collect what `quasi_newton` starts from. `columns` counts those that are not padding."""
-    z, sign, weights, penalty, rows = problem
+    z, response, weights, penalty, rows = problem
 
-    def terms(weights: Array, z: Array, sign: Array) -> tuple[Array, Array]:
-        index = dot(z, coef)
-        mass = weights * jnp.exp(jnp.minimum(-sign * link(index), 30))
-        both = jnp.stack([weights * row_curvatures(link, index, sign), mass])
-        return jax.vmap(gram, (0, None))(both, z), quick_sum(jnp.stack([weights, mass]))
+    def terms(weights: Array, z: Array, response: Array) -> tuple[Array, Array, Array]:
+        index = predictors(coef, z)
+        mass = weights * jnp.exp(jnp.minimum(-family.margin(index, response), 30))
+        hessian = total_curvature(weights, family.curvatures(index, response), z)
+        return hessian, gram(mass, z), quick_sum(jnp.stack([weights, mass]))
 
-    products, totals = rows.sum(terms, weights, z, sign)
-    hessian, heavy = products / totals[:, None, None]
+    hessian, heavy, totals = rows.sum(terms, weights, z, response)
+    hessian = hessian / totals[0]
+    heavy = jnp.kron(jnp.eye(len(coef) // len(heavy), dtype=z.dtype), heavy / totals[1])
     information = hessian[0, 0]
     inverse = pseudo_inverse(hessian + jnp.diag(penalty + 100 * resolution(coef) * information))
     n, q = (jnp.asarray(count, coef.dtype) for count in (rows.count, columns))
@@ -61,7 +68,7 @@ def warm_start(
     leverage = jnp.maximum(jnp.sqrt(dot(heavy.ravel(), inverse.ravel()) * information / q), 1)
     tolerance = jnp.maximum(_tolerance(n, q, tight), 30 * epsilon(coef))
     negligible = jnp.maximum(jnp.minimum(1e-9, tolerance / 100), epsilon(coef) / 4)
-    scores = rows.map(lambda z, sign: row_scores(link, dot(z, coef), sign), z, sign)
+    scores = rows.map(lambda z, arm: family.scores(predictors(coef, z), arm), z, response)
     return WarmStart(
         coef, scores, inverse, information, tolerance / leverage, negligible * information
     )
@@ -77,21 +84,21 @@ def _tolerance(n: Array, q: Array, tight: Array) -> Array:
     return jnp.where(tight, 1e-11, jnp.maximum(usual, 1e-11))
 
 
-def quasi_newton(link: Link, problem: Problem, warm: WarmStart) -> tuple[Array, Array]:
+def quasi_newton(family: Family, problem: Problem, warm: WarmStart) -> tuple[Array, Array]:
     """Return the refitted coefficients and True, or the start and False for Newton to take over."""
     start = warm.coef
     first_score, total = problem.rows.sum(
-        lambda w, scores, z: (dot(w * scores, z), quick_sum(w)),
+        lambda w, z, *scores: (total_score(w, scores, z), quick_sum(w)),
         problem.weights,
-        warm.scores,
         problem.z,
+        *warm.scores,
     )
 
     def score_at(coef: Array) -> Array:
-        def term(weights: Array, z: Array, sign: Array) -> Array:
-            return dot(weights * row_scores(link, dot(z, coef), sign), z)
+        def term(weights: Array, z: Array, response: Array) -> Array:
+            return total_score(weights, family.scores(predictors(coef, z), response), z)
 
-        scores = problem.rows.sum(term, problem.weights, problem.z, problem.sign)
+        scores = problem.rows.sum(term, problem.weights, problem.z, problem.response)
         return scores / total - problem.penalty * coef
 
     def size_of(score: Array) -> Array:

@@ -34,13 +34,18 @@ def percentile_interval(draws: Any, alpha: ArrayLike = 0.05) -> Interval:
             axis is the resample.
         alpha: One minus the confidence level.
     """
-    if isinstance(alpha, numbers.Real) and not 0 < float(alpha) < 1:
-        raise InputError(f"alpha must lie strictly between 0 and 1, not {alpha}.")
+    check_alpha(alpha)
     lower, upper = jnp.asarray(draws.lower), jnp.asarray(draws.upper)
     if lower.ndim == 0 or len(lower) == 0:
         raise InputError("An interval needs at least one resample.")
     interval: Interval = _compiled(Interval(lower, upper), alpha)
     return interval
+
+
+def check_alpha(alpha: object) -> None:
+    """Refuse a level that is out of range, unless it is traced."""
+    if isinstance(alpha, numbers.Real) and not 0 < float(alpha) < 1:
+        raise InputError(f"alpha must lie strictly between 0 and 1, not {alpha}.")
 
 
 def percentile_limits(draws: Any, alpha: Any) -> Interval:

@@ -25,6 +25,7 @@ ESTIMANDS = {
     "ate": _estimand(own=(1, 1), other=(1, 1), seen=(1, 1)),
     "att": _estimand(own=(0, 1), other=(1, 0), seen=(1, 1)),
     "atc": _estimand(own=(1, 0), other=(0, 1), seen=(1, 1)),
+    "ato": _estimand(own=(1, 1), other=(1, 1), seen=(1, 1)),  # with a `Population`
     "mean": _estimand(own=(1, 1), other=(0, 1), seen=(0, 1)),
     "nonrespondent_mean": _estimand(own=(1, 0), other=(0, 1), seen=(0, 1)),
 }

@@ -8,6 +8,7 @@ from jax import Array
 from jaxsens.core._bounding.arms import Arms, Solver
 from jaxsens.core._bounding.balancing import Balanced
 from jaxsens.core._bounding.extrema import Residuals, SortedOutcomes
+from jaxsens.core._bounding.scores import Scores
 from jaxsens.core._bounding.unstabilised import Unstabilised
 from jaxsens.core._study.quantiles import fit_quantiles
 
@@ -25,6 +26,8 @@ class Estimator(NamedTuple):
     # Runs once, on the full sample's arms, the outcome model's columns and Λ. It has no derivative,
     # and is taken to be slow and to move with Λ, so that the bounds need not widen.
     first_stage: Callable[[Arms, Array, Array], Any] | None = None
+    learned: bool = False  # Its models are cross-fitted before the study, and give it `Scores`.
+    guards: bool = False  # Its solver counts `Arms.phantom`.
     vectors: int = 5  # the working memory of a resample, in numbers a row
     outcome_model: str | None = None  # what is fitted to `outcome_covariates`, in words
 
@@ -34,11 +37,12 @@ class Estimator(NamedTuple):
 
 
 ESTIMATORS = {
-    "sipw": Estimator("stabilised inverse probability weighting", SortedOutcomes),
+    "sipw": Estimator("stabilised inverse probability weighting", SortedOutcomes, guards=True),
     "saipw": Estimator(
         "stabilised augmented inverse probability weighting",
         Residuals,
         augmented=True,
+        guards=True,
         vectors=7,
         outcome_model="linear regression",
     ),
@@ -56,7 +60,15 @@ ESTIMATORS = {
         Balanced,
         narrows=True,
         first_stage=fit_quantiles,
+        guards=True,
         vectors=9,
         outcome_model="quantile regression",
+    ),
+    "dvds": Estimator(
+        "doubly valid, doubly sharp weighting",
+        Scores,
+        narrows=True,
+        learned=True,
+        outcome_model="linear regression",
     ),
 }

@@ -9,10 +9,12 @@ from jaxsens.core._base.numerics import static
 from jaxsens.core._fitting.custom import adapt
 from jaxsens.core._fitting.likelihood import LINKS
 from jaxsens.core._fitting.linear import Regression, RidgeLogistic, ridge
+from jaxsens.core._fitting.multinomial import MultinomialLogit
 from jaxsens.core._fitting.propensity import Propensity
 from jaxsens.core._fitting.protocol import PropensityModel
 from jaxsens.core._study.estimands import ESTIMANDS, Estimand
 from jaxsens.core._study.estimators import ESTIMATORS, Estimator
+from jaxsens.core._study.populations import Population, as_population
 from jaxsens.core._study.scales import SCALES
 
 
@@ -25,9 +27,21 @@ class Method:
     model: Propensity
     estimator: Estimator = static()
     scale: str = static()
+    population: Population | None = None
+    guarded: bool = static(default=False)
+    folds: int = static(default=0)  # over which the first stage is cross-fitted
 
 
-def as_method(estimand: str, estimator: str, propensity: object, scale: str) -> Method:
+def as_method(
+    estimand: str,
+    estimator: str,
+    propensity: object,
+    scale: str,
+    *,
+    trim: object = None,
+    guarded: bool = False,
+    arms: int = 2,
+) -> Method:
     """Check the names."""
     check_choice("estimand", estimand, ESTIMANDS)
     check_choice("estimator", estimator, ESTIMATORS)
@@ -36,14 +50,24 @@ def as_method(estimand: str, estimator: str, propensity: object, scale: str) -> 
         raise InputError(
             f"scale={scale!r} compares two arms, so it cannot go with estimand={estimand!r}."
         )
-    model = _as_model(propensity, ESTIMATORS[estimator])
-    return Method(ESTIMANDS[estimand], model, ESTIMATORS[estimator], scale)
+    chosen, population = ESTIMATORS[estimator], as_population(estimand, trim)
+    if guarded and not chosen.guards:
+        raise InputError(
+            f"The guarded interval cannot go with estimator={estimator!r}. Use 'sipw', 'saipw' or "
+            "'quantile_balancing'."
+        )
+    # The least error in a fit could move a row across the edge of a trimmed population.
+    tight = not chosen.stabilised or chosen.learned or trim is not None
+    model = (
+        _as_model(propensity, tight) if arms == 2 else MultinomialLogit(tight, 0.0, "logit", arms)
+    )
+    return Method(ESTIMANDS[estimand], model, chosen, scale, population, guarded)
 
 
-def _as_model(propensity: object, estimator: Estimator) -> Propensity:
+def _as_model(propensity: object, tight: bool) -> Propensity:
     if isinstance(propensity, str):
         check_choice("propensity", propensity, LINKS)
-        return Regression(not estimator.stabilised, 0.0, propensity)
+        return Regression(tight, 0.0, propensity)
     if not isinstance(propensity, PropensityModel):
         raise InputError(
             "propensity must be 'logit', 'probit', 'cloglog' or an instance of a "

@@ -6,16 +6,18 @@ from jax import Array, lax
 
 from jaxsens.core._base.numerics import dot, nonzero
 from jaxsens.core._base.rows import Rows
-from jaxsens.core._base.runner import Runner
+from jaxsens.core._base.runner import Runner, Singly
 from jaxsens.core._base.status import Status
 from jaxsens.core._fitting.basis import orthonormalise
 from jaxsens.core._fitting.outcome import Outcome, fit_outcome
 from jaxsens.core._fitting.propensity import Design, Propensity
 from jaxsens.core._fitting.protocol import Fit
+from jaxsens.core._study.censoring import order_in_time
+from jaxsens.core._study.guard import make_guard
 from jaxsens.core._study.layout import Layout, arrange
 from jaxsens.core._study.method import Method
 from jaxsens.core._study.values import Data, Frame, Resample, Study
-from jaxsens.core._study.weighing import predicted_mean, weigh
+from jaxsens.core._study.weighing import in_population, predicted_mean, refitted, weigh
 
 
 def prepare(run: Runner, data: Data, method: Method) -> Study:
@@ -31,9 +33,10 @@ def prepare(run: Runner, data: Data, method: Method) -> Study:
         outcome_x = data.x if data.outcome_x is None else data.outcome_x
         basis = run.once(orthonormalise, outcome_x, table_weights, rows, heavy=True)
         if estimator.augmented:
-            coef, value, predictions = run.once(
-                fit_outcome, basis, data.a, value, table_weights, rows
-            )
+            seen = table_weights
+            if data.level is not None:
+                seen = run.once(_compared, table_weights, data.level)
+            coef, value, predictions = run.once(fit_outcome, basis, data.a, value, seen, rows)
     layout, weights, sign, value, spread = run.once(_sort, data.a, value, table_weights, rows)
     frame = Frame(layout, method.estimand, value, centre, spread)
     if basis is not None:
@@ -44,14 +47,31 @@ def prepare(run: Runner, data: Data, method: Method) -> Study:
         features, kept = basis.z, basis.kept
     else:
         features, kept = lay_out_features(run, model, data.x, table_weights, layout)
-    design = Design(features, sign, rows, data.columns)
+    level, fold = (v if v is None else run.once(_take, layout, v) for v in (data.level, data.fold))
+    design = Design(features, sign, rows, data.columns, level)
     fit = model.fit(run, design, weights)
     start = model.start(run, design, weights, fit.params)
     log_odds, mass, offset, target, status = run.once(_assess, model, design, frame, weights, fit)
     if estimator.augmented:
         offset = run.once(predicted_mean, frame, predictions, target)
     full = Resample(weights, mass, value if estimator.augmented else None, offset, target, status)
-    return Study(method, frame, design, kept, outcome, fit.params, start, log_odds, full)
+    study = Study(method, frame, design, kept, outcome, fit.params, start, log_odds, weights, full)
+    return _adjust(run, study._replace(fold=fold), data, fit)
+
+
+def _adjust(run: Runner, study: Study, data: Data, fit: Fit) -> Study:
+    """Add what follows the fit: a population, further arms, censoring and the guard."""
+    frame, method, singly = study.frame, study.method, Singly(run)
+    if data.time is not None:
+        study = study._replace(course=run.once(order_in_time, frame.layout, data.time, data.lost))
+    if any(part is not None for part in (method.population, data.level, data.time)):
+        study = study._replace(full=refitted(singly, study, study.weights, fit))
+    if not method.guarded:
+        return study
+    weights = study.weights, in_population(singly, study, study.weights, fit), study.full.weights
+    value = frame.value if study.full.value is None else study.full.value
+    known = frame.layout, frame.estimand, frame.centre, data.y, data.people
+    return study._replace(guard=run.once(make_guard, *known, weights, value))
 
 
 def other_covariates(run: Runner, study: Study, x: Array, weights: Array) -> tuple[Array, Array]:
@@ -62,8 +82,8 @@ def other_covariates(run: Runner, study: Study, x: Array, weights: Array) -> tup
     model, frame = study.method.model, study.frame
     features, _ = lay_out_features(run, model, x, weights, frame.layout)
     design = study.design._replace(features=features)
-    fit = model.fit(run, design, study.full.weights)
-    log_odds, *_, status = run.once(_assess, model, design, frame, study.full.weights, fit)
+    fit = model.fit(run, design, study.weights)
+    log_odds, *_, status = run.once(_assess, model, design, frame, study.weights, fit)
     return log_odds, status
 
 
@@ -92,6 +112,10 @@ def _centre(
     return weights, y - jnp.where(a == 1, centre[1], centre[0]), centre
 
 
+def _compared(weights: Array, level: Array) -> Array:
+    return jnp.where(level < 2, weights, 0)
+
+
 def _sort(
     a: Array, value: Array, weights: Array, rows: Rows
 ) -> tuple[Layout, Array, Array, Array, Array]:
@@ -111,8 +135,8 @@ def _assess(
     model: Propensity, design: Design, frame: Frame, weights: Array, fit: Fit
 ) -> tuple[Array, Array, Array, Array, Array]:
     mass, offset, target, status = weigh(model, design, frame, jnp.int32(Status.OK), weights, fit)
-    log_odds = model.log_odds(fit.params, design.features).astype(weights.dtype)
-    separated = jnp.all((design.sign * log_odds > 0) | (weights == 0))
+    log_odds = model.fitted(fit.params, design.features).astype(weights.dtype)
+    separated = model.separates(fit.params, design, weights)
     status = jnp.where(
         (status == Status.NOT_CONVERGED) & separated, np.int32(Status.SEPARATED), status
     )

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsens.core._base.rows import Rows
@@ -13,10 +14,11 @@ from jaxsens.core._bounding.arms import Arms, Solver
 from jaxsens.core._bounding.shift import Shift
 from jaxsens.core._fitting.protocol import Fit
 from jaxsens.core._resampling.plans import Plan, resample_weights
+from jaxsens.core._study.guard import draw_phantom
 from jaxsens.core._study.prepare import lay_out_features
 from jaxsens.core._study.scales import finish
 from jaxsens.core._study.values import Frame, Resample, Study
-from jaxsens.core._study.weighing import augment, weigh
+from jaxsens.core._study.weighing import refitted
 
 
 def bounds_solver(run: Runner, study: Study, lambdas: Any) -> Solver:
@@ -25,12 +27,29 @@ def bounds_solver(run: Runner, study: Study, lambdas: Any) -> Solver:
     if estimator.first_stage is None:
         return estimator.solver(lambdas)
     assert study.outcome is not None
-    inputs = run.once(_arms, study.frame, study.full), study.outcome.basis.z, lambdas
-    return estimator.solver(lambdas, run.once(estimator.first_stage, *inputs, heavy=True))
+    z, stage = study.outcome.basis.z, None
+    if not study.method.folds:
+        arms = run.once(_arms, study.frame, study.full)
+        stage = run.once(estimator.first_stage, arms, z, lambdas, heavy=True)
+    for fold in np.arange(study.method.folds, dtype=z.dtype):
+        arms = run.once(_other_folds, study.frame, study.full, study.fold, fold)
+        fitted = run.once(estimator.first_stage, arms, z, lambdas, heavy=True)
+        stage = fitted if stage is None else run.once(_in_fold, stage, fitted, study.fold, fold)
+    return estimator.solver(lambdas, stage)
 
 
 def _arms(frame: Frame, fitted: Resample) -> Arms:
     return fitted.arms(frame)
+
+
+def _other_folds(frame: Frame, fitted: Resample, folds: Array, fold: Array) -> Arms:
+    weights, mass = (jnp.where(folds == fold, 0, v) for v in (fitted.weights, fitted.mass))
+    return fitted._replace(weights=weights, mass=mass).arms(frame)
+
+
+def _in_fold(stage: Array, fitted: Array, folds: Array, fold: Array) -> Array:
+    inside = jnp.broadcast_to((folds == fold).reshape(stage.shape[-2:]), stage.shape)
+    return jnp.where(inside, fitted, stage)
 
 
 def shift_solver(run: Runner, study: Study, h: Any) -> Shift:
@@ -44,22 +63,19 @@ def _shifted_odds(frame: Frame, h: Array) -> Array:
     return jnp.exp((2 * arm - 1) * jnp.where(used, layout.take(h).reshape(used.shape), 0))
 
 
-def resample(run: Runner, study: Study, plan: Plan, item: Array) -> Resample:
-    """Draw a resample, and refit its models."""
-    layout = study.frame.layout
-    shared = plan, layout.rows, layout.row, study.full.weights
+def resample(
+    run: Runner, study: Study, plan: Plan, item: Array, seed: Array, number: Array
+) -> Resample:
+    """Draw a resample from its item, and refit it. `seed` and `number` pick its phantoms."""
+    layout, method = study.frame.layout, study.method
+    shared = plan, layout.rows, layout.row, study.weights
     weights = run.each(resample_weights, shared, item, heavy=True)
-    fit = study.method.model.refit(run, study.design, weights, study.start)
-    return _refitted(run, study, weights, fit)
-
-
-def _refitted(run: Runner, study: Study, weights: Array, fit: Fit) -> Resample:
-    shared = study.method.model, study.design, study.frame, study.full.status
-    mass, offset, target, status = run.each(weigh, shared, weights, fit)
-    value = None
-    if study.method.estimator.augmented:
-        value, offset = run.each(augment, (study.frame, study.outcome), weights, target)
-    return Resample(weights, mass, value, offset, target, status)
+    fit = method.model.refit(run, study.design, weights, study.start)
+    fitted = refitted(run, study, weights, fit)
+    if study.guard is None:
+        return fitted
+    known = method.model, study.design, method.estimand, method.population, study.guard, seed
+    return fitted._replace(phantom=run.each(draw_phantom, known, number, fit))
 
 
 def limits(run: Runner, study: Study, solver: Solver, fitted: Resample) -> Array:
@@ -100,9 +116,9 @@ def influence(study: Study, solver: Solver, x: Array | None) -> Array:
             features, _ = lay_out_features(INLINE, model, x, layout.restore(weights), layout)
             design = design._replace(features=features)
         fit = Fit(model.follow(design, weights, study.params), True)
-        fitted = _refitted(INLINE, study._replace(design=design), weights, fit)
+        fitted = refitted(INLINE, study._replace(design=design), weights, fit)
         bounds = evaluate(study, solver, fitted)
         return jnp.stack([bounds.lower[0], bounds.upper[0]])
 
-    jacobian: Array = jax.jacrev(both)(study.full.weights)
+    jacobian: Array = jax.jacrev(both)(study.weights)
     return jacobian

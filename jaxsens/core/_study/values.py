@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxsens.core._base.rows import Rows
-from jaxsens.core._bounding.arms import Arms
+from jaxsens.core._bounding.arms import Arms, Phantom
 from jaxsens.core._fitting.outcome import Outcome
 from jaxsens.core._fitting.propensity import Design
+from jaxsens.core._study.censoring import Course
 from jaxsens.core._study.estimands import Estimand
+from jaxsens.core._study.guard import Guard
 from jaxsens.core._study.layout import Layout
 from jaxsens.core._study.method import Method
 
@@ -26,6 +28,13 @@ class Data(NamedTuple):
     outcome_x: Any  # None: the same as x
     rows: Rows
     columns: Any  # how many columns of x are not padding
+    level: Any = (
+        None  # the arm, of three or more: 0 and 1 are compared, and `a` is 1 in arm 1 alone
+    )
+    time: Any = None  # of a censored outcome, up to the horizon
+    lost: Any = None  # 1 if censored before the horizon
+    people: Any = None  # how many the row stands for, if not one
+    fold: Any = None  # from 0 up to `Method.folds`
 
 
 class Frame(NamedTuple):
@@ -41,12 +50,13 @@ class Frame(NamedTuple):
 class Resample(NamedTuple):
     """A resample, or the full sample, with its models fitted."""
 
-    weights: Array  # (places,)
+    weights: Array  # (places,): in its population, and of the rows that have outcomes
     mass: Array  # (places,), see `Terms`
     value: Array | None  # its own residuals; None: those of the frame
     offset: Array  # (2,): what to add to each arm's mean of the values
     target: Array  # (2,), see `Arms`
     status: Array
+    phantom: Phantom | None = None
 
     def arms(self, frame: Frame) -> Arms:
         """The problem that a solver gets."""
@@ -56,9 +66,8 @@ class Resample(NamedTuple):
             v.reshape(len(layout.arm), -1) for v in (self.weights, self.mass, value, frame.value)
         )
         own = frame.estimand.own[layout.arm].astype(self.weights.dtype)
-        return Arms(
-            layout.rows, layout.arm, own, weights, mass, value, key, frame.spread, self.target
-        )
+        rest = frame.spread, self.target, self.phantom
+        return Arms(layout.rows, layout.arm, own, weights, mass, value, key, *rest)
 
 
 class Study(NamedTuple):
@@ -71,5 +80,9 @@ class Study(NamedTuple):
     outcome: Outcome | None
     params: Any  # of the propensity model
     start: Any  # of its refits
-    log_odds: Array  # (places,): of treatment
+    log_odds: Array  # see `Propensity.fitted`
+    weights: Array  # (places,): what each resample multiplies
     full: Resample
+    course: Course | None = None
+    guard: Guard | None = None
+    fold: Array | None = None  # (places,)

@@ -1,15 +1,48 @@
-"""The steps from a resample's weights and fits to its arms."""
+"""The steps from a resample's weights and propensity fit to its arms."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsens.core._base.numerics import nonzero, quick_sum
 from jaxsens.core._base.rows import by_arm
+from jaxsens.core._base.runner import Runner
 from jaxsens.core._base.status import Status, first_failure
 from jaxsens.core._fitting.outcome import Outcome, refit_outcome
 from jaxsens.core._fitting.propensity import Design, Propensity
 from jaxsens.core._fitting.protocol import Fit
-from jaxsens.core._study.values import Frame
+from jaxsens.core._study.censoring import censor
+from jaxsens.core._study.layout import Layout
+from jaxsens.core._study.populations import populate
+from jaxsens.core._study.values import Frame, Resample, Study
+
+
+def refitted(run: Runner, study: Study, weights: Array, fit: Fit) -> Resample:
+    """Find the population, weigh the rows that have outcomes, and refit the outcome model."""
+    frame, method = study.frame, study.method
+    standing = weights = in_population(run, study, weights, fit)
+    shared = method.model, study.design, frame, study.full.status
+    mass, offset, target, status = run.each(weigh, shared, weights, fit)
+    if study.design.level is not None:
+        weights, mass, status = run.each(
+            _in_contrast, (frame.layout, study.design.level), weights, mass, status
+        )
+    if study.course is not None:
+        weights, mass, status = run.each(
+            censor, (frame.layout, frame.estimand.own, study.course), weights, mass, status
+        )
+    value = None
+    if method.estimator.augmented:
+        apart = None if standing is weights else standing
+        value, offset = run.each(augment, (frame, study.outcome), weights, target, apart)
+    return Resample(weights, mass, value, offset, target, status)
+
+
+def in_population(run: Runner, study: Study, weights: Array, fit: Fit) -> Array:
+    """The weights, times the factor of an overlap or trimmed population."""
+    method = study.method
+    if method.population is None:
+        return weights
+    return run.each(populate, (method.model, study.design, method.population), weights, fit)
 
 
 def weigh(
@@ -21,8 +54,8 @@ def weigh(
     cap = float(jnp.finfo(weights.dtype).maxexp) / 3
 
     def blocks(features: Array, sign: Array, weights: Array) -> tuple[Array, Array]:
-        log_odds = model.log_odds(fit.params, features).astype(weights.dtype)
-        odds = jnp.exp(jnp.minimum(-sign * log_odds, cap))
+        margin = model.margin(fit.params, features, sign).astype(weights.dtype)
+        odds = jnp.exp(jnp.minimum(-margin, cap))
         mass = jnp.where(sign > 0, other[1], other[0]) * weights * odds
         return mass, quick_sum(weights.reshape(-1, rows.block))
 
@@ -37,10 +70,32 @@ def weigh(
     return mass, frame.centre, nonzero(own * totals + other * totals[::-1]), status
 
 
-def augment(frame: Frame, outcome: Outcome, weights: Array, target: Array) -> tuple[Array, Array]:
-    """Refit the outcome regressions, to the `value` and `offset` of a `Resample`."""
+def _in_contrast(
+    layout: Layout, level: Array, weights: Array, mass: Array, status: Array
+) -> tuple[Array, Array, Array]:
+    """The rows of further arms lie among the controls. They are stood for, but stand for none."""
+
+    def blocks(level: Array, weights: Array, mass: Array) -> tuple[Array, Array]:
+        return jnp.where(level < 2, weights, 0), jnp.where(level < 2, mass, 0)
+
+    controls = layout.rows.coarse.sum(
+        lambda level, weights: quick_sum(jnp.where(level == 0, weights, 0)), level, weights
+    )
+    status = first_failure(status, (controls == 0, Status.EMPTY_ARM))
+    return *layout.rows.map(blocks, level, weights, mass), status
+
+
+def augment(
+    frame: Frame, outcome: Outcome, weights: Array, target: Array, standing: Array | None
+) -> tuple[Array, Array]:
+    """Refit the outcome regressions, to the `value` and `offset` of a `Resample`.
+
+    `standing` are the weights of the rows to predict for, if not those of the rows to fit.
+    """
     layout = frame.layout
-    value, predictions = refit_outcome(outcome, layout.arm, frame.value, weights, layout.rows)
+    value, predictions = refit_outcome(
+        outcome, layout.arm, frame.value, weights, standing, layout.rows
+    )
     return value, predicted_mean(frame, predictions, target)
 
 

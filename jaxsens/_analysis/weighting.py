@@ -1,0 +1,59 @@
+"""The full sample's weights with no hidden confounding, in the order of the table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsens._analysis.job import Job
+from jaxsens._execution import rowwise
+from jaxsens.core._parts import Study
+
+
+class Weighting(NamedTuple):
+    """The arrays have a value for each row; `log_odds`, `own`, `other` and `seen` for each arm."""
+
+    names: tuple[str, ...]  # of the arms, by their numbers
+    arm: np.ndarray
+    log_odds: np.ndarray  # (arms, n): of being in each arm
+    own: np.ndarray  # see `Estimand`
+    other: np.ndarray
+    seen: np.ndarray
+    base: np.ndarray  # the sample's weights
+    standing: np.ndarray  # those times the population's factor
+
+    @classmethod
+    def of(cls, job: Job, study: Study) -> "Weighting":
+        sample, population = job.sample, job.method.population
+        names: tuple[str, ...] = "control", "treated"
+        if sample.treatment is None:
+            names = "non-respondents", "respondents"
+        elif sample.arms > 2:
+            names = sample.treatment.levels
+        log_odds, base = rowwise.arm_log_odds(study), sample.weights / sample.weights.max()
+        standing = base if population is None else base * population.factor(log_odds[1])
+        own, other, seen = (np.resize(flags, len(names)) for flags in job.method.estimand)
+        return cls(names, sample.arm.astype(int), log_odds, own, other, seen, base, standing)
+
+    @property
+    def order(self) -> list[int]:
+        """The arms as they are shown: the treated first."""
+        return [1, 0, *range(2, len(self.names))]
+
+    @property
+    def known(self) -> np.ndarray:
+        """See `Terms`."""
+        return self.standing * self.own[self.arm]
+
+    @property
+    def mass(self) -> np.ndarray:
+        """See `Terms`."""
+        margin = np.take_along_axis(self.log_odds, self.arm[None], axis=0)[0]
+        return self.standing * self.other[self.arm] * np.exp(np.minimum(-margin, 300))
+
+    def target(self, arm: int) -> np.ndarray:
+        """Which rows are in the population that this arm stands for."""
+        return np.where(self.arm == arm, self.own[arm], self.other[arm]) & (self.standing > 0)
+
+    def chances(self, arm: int) -> np.ndarray:
+        """Each row's fitted probability of being in this arm."""
+        return np.exp(-np.logaddexp(0, -self.log_odds[arm]))

@@ -1,0 +1,163 @@
+"""Several results side by side: as a table, in words, and as a forest plot."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsens._errors import InputError, listing
+from jaxsens._presentation import canvas, text
+from jaxsens._presentation.findings import Findings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Named = Mapping[Hashable, Findings]
+_MOST_LAMBDAS = 5
+_COLOURS = "#222222", canvas.BLUE, canvas.ORANGE, "#2b8a66", "#8a4fa8"
+
+
+def as_table(results: Named) -> str:
+    """Each result's bounds under its name."""
+    levels = {found.setting.level for found in results.values()}
+    heading = f"{min(levels)} confidence interval" if len(levels) == 1 else "Confidence interval"
+    cells = [["", "Λ", "Range of estimates", heading]]
+    for name, found in results.items():
+        level = "" if len(levels) == 1 else f" ({found.setting.level})"
+        rows = text.bounds_cells(found.table, found.setting.alpha)[1:]
+        for i, (strength, bounds, *interval) in enumerate(rows):
+            cells.append(
+                ["" if i else str(name), strength, bounds, interval[0] + level if interval else ""]
+            )
+    return text.aligned(cells if any(row[3] for row in cells[1:]) else [row[:3] for row in cells])
+
+
+def as_text(results: Named) -> str:
+    """The whole summary."""
+    parts = [as_table(results)]
+    if any(found.tipping for found in results.values()):
+        cells = [["", "Null", "Interval", "Estimate"]]
+        cells += [
+            [str(name), "" if found.null is None else f"{found.null:g}", *_tipping(found)]
+            for name, found in results.items()
+        ]
+        parts += ["The least Λ at which each reaches the null:", text.aligned(cells)]
+    for name, found in results.items():
+        setting = found.setting
+        parts.append(text.wrap(f"{name}: the {setting.quantity}; {text.details(setting)}."))
+    parts.append(
+        text.wrap(
+            "No difference between them is tested: that one interval excludes the null and another "
+            "does not is no evidence that they differ."
+        )
+    )
+    said = (f"{name}: {m}" for name, found in results.items() for m in found.diagnostics.warnings)
+    return "\n\n".join([*parts, *text.warning_lines(said)])
+
+
+def _tipping(found: Findings) -> list[str]:
+    values = (found.tipping.ci, found.tipping.estimate) if found.tipping else (np.nan, np.nan)
+    return ["–" if np.isnan(v) else "none" if np.isinf(v) else text.strength(v) for v in values]
+
+
+def check_scales(results: Named) -> None:
+    """Refuse results that one axis cannot show."""
+    kinds: dict[str, Hashable] = {}
+    for name, found in results.items():
+        kinds.setdefault(_scale(found), name)
+    if len(kinds) > 1:
+        shown = listing(f"{kind} ({name})" for kind, name in kinds.items())
+        raise InputError(f"One axis cannot show different scales: {shown}. Plot each by itself.")
+
+
+def _scale(found: Findings) -> str:
+    setting = found.setting
+    if setting.treatment is None:
+        return "mean"
+    times = setting.survival is not None and setting.survival["measure"] == "rmst"
+    return (
+        "difference in mean time" if times and setting.scale == "difference" else setting.scale_name
+    )
+
+
+def size(results: Named) -> tuple[float, float]:
+    """A figure size that leaves room for each bar."""
+    return 7.5, min(1.7 + len(results) * (0.22 + 0.11 * len(_lambdas(results))), 60)
+
+
+def _lambdas(results: Named) -> np.ndarray:
+    """Those to draw: all, or a few that span them."""
+    values = np.unique(np.concatenate([found.table["Lambda"] for found in results.values()]))
+    return values[np.unique(np.linspace(0, len(values) - 1, _MOST_LAMBDAS).round().astype(int))]
+
+
+def plot(results: Named, ax: "Axes | None") -> "Axes":
+    """For each result, a bar for each Λ: thick for the bounds and thin for the interval."""
+    check_scales(results)
+    ax, lambdas = canvas.axes(ax, size(results)), _lambdas(results)
+    first = next(iter(results.values()))
+    ratio = first.setting.scale != "difference"
+    nulls = sorted({found.null for found in results.values() if found.null is not None})
+    tables = [f.table[f.table["Lambda"].isin(lambdas)].to_numpy() for f in results.values()]
+    values = np.append(np.concatenate(tables)[:, 1:], nulls)
+    values = values[np.isfinite(values) & ((values > 0) | (not ratio))]
+    low, high = values.min(), values.max()
+    if ratio:
+        ax.set_xscale("log")
+        ax.set_xlim(low / 1.1, high * 1.1)
+        canvas.log_axis(ax.xaxis, low / 1.1, high * 1.1)
+    step = 0.72 / len(lambdas)
+    for place, table in enumerate(tables):
+        for strength, *ends in table:
+            rank = int(np.searchsorted(lambdas, strength))
+            y, colour = place + step * (rank - (len(lambdas) - 1) / 2), _COLOURS[rank]
+            lower, upper, *limits = np.clip(ends, low / 1e3, high * 1e3) if ratio else ends
+            ax.plot(limits, [y, y], color=colour, linewidth=1)
+            style: dict[str, Any] = {"marker": "o", "markersize": 4.5} if strength == 1 else {}
+            ax.plot(
+                [lower, upper], [y, y], color=colour, linewidth=4, solid_capstyle="butt", **style
+            )
+        if place % 2:
+            ax.axhspan(place - 0.5, place + 0.5, color="#f2f2f2", linewidth=0, zorder=0)
+    for strength, colour in zip(lambdas, _COLOURS, strict=False):
+        ax.plot([], [], color=colour, linewidth=4, label=f"Λ = {strength:.3g}")
+    for null in nulls:
+        ax.axvline(null, color=canvas.GREY, linewidth=1, zorder=1)
+    ax.set_yticks(range(len(results)), [canvas.literal(name, 30) for name in results])
+    ax.set_ylim(len(results) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.set_xlabel(_axis_label(results))
+    ax.legend(
+        frameon=False,
+        fontsize="small",
+        ncols=len(lambdas),
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        handlelength=1.2,
+        columnspacing=1.2,
+    )
+    _mark_tipping_points(results, ax)
+    return ax
+
+
+def _axis_label(results: Named) -> str:
+    settings = [found.setting for found in results.values()]
+    label = text.capitalised(_scale(next(iter(results.values()))))
+    if len({setting.measure for setting in settings}) == 1:
+        label += canvas.literal(f": {settings[0].measure}", 60)
+    if all(found.table["ci_lower"].isna().all() for found in results.values()):
+        return f"{label}\nRange of estimates"
+    levels = " or ".join(sorted({setting.level for setting in settings}))
+    return f"{label}\nRange of estimates (thick) and {levels} confidence interval (thin)"
+
+
+def _mark_tipping_points(results: Named, ax: "Axes") -> None:
+    if not any(found.tipping for found in results.values()):
+        return
+    style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": "small"}
+    ax.annotate("Tipping point, Λ", (1, 1), (54, 17), xycoords="axes fraction", **style)
+    for column, (heading, offset) in enumerate({"Interval": 31, "Estimate": 77}.items()):
+        ax.annotate(heading, (1, 1), (offset, 5), xycoords="axes fraction", **style)
+        for place, found in enumerate(results.values()):
+            edge = ax.get_yaxis_transform()
+            ax.annotate(_tipping(found)[column], (1, place), (offset, -3), xycoords=edge, **style)

@@ -1,0 +1,167 @@
+"""How an analysis was done, in words that could go into a paper."""
+
+from collections.abc import Iterator
+
+from jaxsens._errors import listing
+from jaxsens._presentation.findings import Findings, Setting
+
+_LINKS = {
+    "logit": "logistic regression",
+    "probit": "probit regression",
+    "cloglog": "complementary log-log regression",
+}
+
+
+def methods(findings: Findings) -> list[str]:
+    """What was estimated, on whom, and what Λ means."""
+    setting = findings.setting
+    estimation = *_sample(findings), *_models(findings), *_interval(setting)
+    paragraphs = estimation, _population(setting), _censoring(setting), _confounding(setting)
+    return list(filter(None, map(" ".join, paragraphs)))
+
+
+def _sample(findings: Findings) -> Iterator[str]:
+    setting, dropped = findings.setting, findings.diagnostics.dropped_rows
+    first = "; in the first of the imputed tables, " if setting.imputations else " "
+    yield (
+        f"The {setting.quantity} was estimated by {setting.estimator_title} "
+        f"({setting.estimator}){first}from {setting.rows}."
+    )
+    if dropped:
+        counts = listing(f"{name}: {count:,}" for name, count in setting.nulls.items())
+        rows = "row with missing values was" if dropped == 1 else "rows with missing values were"
+        yield f"A further {dropped:,} {rows} dropped{f' ({counts})' if counts else ''}."
+    if setting.n_other_arms:
+        yield f"The {setting.n_other_arms:,} rows of the other arms were left out."
+    if setting.weights is not None:
+        zeros = f"; {setting.n_weightless:,} of them have weight 0" if setting.n_weightless else ""
+        yield f"Rows were weighted by {setting.weights}{zeros}."
+    if setting.n_unasked:
+        yield (
+            f"Rows of weight 0 with missing values ({setting.n_unasked:,} more) counted only in "
+            "the resampling."
+        )
+    if setting.n_outside:
+        yield f"The {setting.n_outside:,} rows outside stayed in the design, with weight 0."
+
+
+def _models(findings: Findings) -> Iterator[str]:
+    setting, learners = findings.setting, findings.setting.learners or {}
+    if setting.scores is not None:
+        yield (
+            f"The propensities in {setting.scores} were held fixed, so the confidence interval "
+            "ignores their estimation."
+        )
+    else:
+        model = learners.get("propensity") or _LINKS.get(setting.propensity, setting.propensity)
+        if setting.n_further:
+            model = "one multinomial logistic regression of all the arms"
+        yield f"Propensities came from {model} on {_terms(setting.covariates)}."
+    if setting.outcome_covariates is not None:
+        same = setting.outcome_covariates == setting.covariates and setting.scores is None
+        terms = "the same terms" if same else _terms(setting.outcome_covariates)
+        model = learners.get("regression") or str(setting.outcome_model)
+        if "quantile" in learners:
+            model += f", and its quantiles by {learners['quantile']},"
+        yield f"The outcome was modelled by {model} on {terms}."
+    if setting.n_folds:
+        what = "The models were" if setting.learners else "That regression was"
+        source = f"{setting.n_folds} folds, with seed {setting.seed}"
+        if setting.fold_column:
+            source = f"the {setting.n_folds} folds in {setting.fold_column}"
+        yield f"{what} cross-fitted over {source}."
+    if dropped := findings.diagnostics.dropped_columns:
+        yield f"Dropped as constant or collinear: {listing(dropped, 30)}."
+
+
+def _terms(formula: str) -> str:
+    return formula or "an intercept alone"
+
+
+def _interval(setting: Setting) -> Iterator[str]:
+    def counted(count: int | None, noun: str, column: object) -> str:
+        return f"{noun} ({column})" if count is None else f"{count:,} {noun} ({column})"
+
+    units = setting.unit
+    if setting.cluster is not None:
+        units = counted(setting.n_units, "clusters", setting.cluster)
+    if setting.strata is not None:
+        units += f" within {counted(setting.n_strata, 'strata', setting.strata)}"
+    logs = "" if setting.scale == "difference" else ", on the log scale"
+    start = "Confidence intervals are"
+    if setting.imputations:
+        yield (
+            f"The results of {setting.imputations} imputations were pooled by Rubin's rules{logs}, "
+            "for each bound by itself."
+        )
+        start, logs = "Variances within an imputation are", ""
+    if setting.interval_name == "analytic":
+        yield f"{start} analytic: from the bounds' derivatives, for a sample of the {units}{logs}."
+    elif setting.replicates:
+        yield (
+            f"{start} from {setting.n_boot:,} replicate weights ({setting.replicates}), with "
+            f"{setting.df:g} degrees of freedom{logs}."
+        )
+    elif setting.n_boot:
+        how = "taken" if setting.imputations else setting.interval
+        over = f"{start} {how} over {setting.n_boot:,}"
+        drawn = f"bootstrap resamples of the {units}, with seed {setting.seed}"
+        yield f"{over} {'supplied resamples' if setting.supplied else drawn}."
+    if setting.learners and setting.n_boot:
+        yield "The cross-fitted models were held fixed in them."
+    if setting.interval_name == "guarded" and setting.n_boot:
+        yield (
+            "The guard adds one worst-case row to each arm of each resample. It is jaxsens's own "
+            "method, and rests on simulation."
+        )
+
+
+def _population(setting: Setting) -> Iterator[str]:
+    if setting.n_kept is None:
+        return
+    if setting.trim is not None:
+        span = f"from {setting.trim:g} to {1 - setting.trim:g}"
+        yield f"The population is those with a propensity {span}."
+    if setting.estimand == "ato":
+        yield (
+            "The overlap population weighs each row by e(1 − e), where e is its propensity, so it "
+            "leans to those who could have been in either arm."
+        )
+    yield (
+        f"It keeps {setting.n_kept:,} of the {setting.n_people:,} {setting.unit}, with an "
+        f"effective size of {setting.kept_size:,.0f}."
+    )
+    again = (
+        ", and found again in each resample" if setting.n_boot and setting.scores is None else ""
+    )
+    yield f"It is defined by the fitted propensity, not the true one{again}."
+
+
+def _censoring(setting: Setting) -> Iterator[str]:
+    if setting.survival is not None:
+        yield (
+            f"By the horizon the two arms had {setting.n_events:,} events, and {setting.n_lost:,} "
+            f"{setting.unit} were censored. The others were weighted by one over their arm's "
+            "Kaplan–Meier curve of censoring, which assumes that censoring is independent of the "
+            "event and of the covariates within each arm."
+        )
+
+
+def _confounding(setting: Setting) -> Iterator[str]:
+    event = "responding" if setting.treatment is None else "treatment"
+    event = "being in an arm" if setting.n_further else event
+    yield (
+        f"Hidden confounding of strength Λ may raise or lower any row's odds of {event} by a "
+        "factor of up to Λ (Zhao, Small and Bhattacharya, 2019)."
+    )
+    if setting.lipschitz is not None:
+        yield (
+            f"The log of that factor was taken to be smooth, with Lipschitz constant "
+            f"{setting.lipschitz}."
+        )
+    if setting.learners:
+        yield (
+            "The bounds are those of Dorn, Guo and Kallus. Each Λ has its own fits, so they need "
+            "not widen at every step; a tipping point is the first crossing that a search from "
+            "Λ = 1 meets."
+        )

@@ -1,0 +1,191 @@
+"""From a table and the roles of its columns to a sample."""
+
+import collections
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsens._errors import InputError, check_choice
+from jaxsens._tables import design, expressions, folds, repeats, replicates, survival, suspects
+from jaxsens._tables.columns import Column, is_categorical, numbers
+from jaxsens._tables.completeness import select
+from jaxsens._tables.expressions import Expression
+from jaxsens._tables.roles import Roles
+from jaxsens._tables.sample import Sample
+from jaxsens._tables.scope import read_frequency, read_scope
+from jaxsens._tables.survey import read_survey, read_weights
+from jaxsens._tables.table import Table
+from jaxsens._tables.treatment import Treatment, check_arms, read_treatment
+from jaxsens._tables.usage import DESIGN, Kept, Usage, keep_rows
+
+
+def read_sample(
+    table: Table,
+    roles: Roles,
+    extras: Mapping[str, list[Any]],
+    arms: Collection[int] = (0, 1),
+    seed: int = 0,
+) -> Sample:
+    """Check and convert. `extras` maps an option's name to expressions that it needs in `arms`.
+
+    The rows in the subset are read as if they were the whole table. The others join them only for
+    the survey design.
+    """
+    check_choice("missing", roles.missing, ("raise", "drop"))
+    table.doubts.clear()
+    usage, scope = Usage.of(table, roles, extras), read_scope(table, roles)
+    whole, text = usage.read(table)
+    kept = keep_rows(usage, roles, whole, text, scope.inside, arms)
+    sample = _convert(table, roles, usage, kept, text, everywhere=len(arms) == 2)
+    own = sample.rows
+
+    columns = {role: whole[usage.named[role]] for role in DESIGN if role in usage.named}
+    outside = scope.outside
+    for column in columns.values():
+        outside = outside[column.iloc[outside].notna().to_numpy()]
+    sample = sample.widened(outside)
+    columns = select(columns, sample.rows)
+    weights, frequency = sample.weights, None
+    if "frequency" in columns:
+        frequency = read_frequency(columns["frequency"], sample.rows)
+        weights = weights * frequency
+    survey = read_survey(columns.get("cluster"), columns.get("strata"))
+
+    fold = None
+    if roles.folds is not None:
+        unit = survey.unit if survey and survey.clustered else np.arange(len(weights))
+        if "folds" in usage.named:
+            labels = kept.columns[usage.named["folds"]]
+            labels = labels.iloc[np.minimum(np.searchsorted(own, sample.rows), len(own) - 1)]
+            fold = folds.read_folds(labels, sample.arm, weights > 0, unit)
+        else:
+            fold = folds.draw_folds(roles.folds, seed, sample.arm, weights > 0, unit)
+    return dataclasses.replace(
+        sample,
+        nulls=dict(collections.Counter(scope.nulls) + collections.Counter(kept.nulls)),
+        dropped=scope.dropped + len(scope.inside) - len(own),
+        other_arms=scope.other_arms,
+        weights=weights,
+        frequency=frequency,
+        survey=survey,
+        folds=fold,
+        doubts=tuple(dict.fromkeys(table.doubts)),
+        imputation=None if roles.imputation else repeats.imputation_column(table, own),
+    )
+
+
+def _convert(
+    table: Table, roles: Roles, usage: Usage, kept: Kept, text: set[str], *, everywhere: bool
+) -> Sample:
+    columns, rows, outcome = kept.columns, kept.rows, usage.outcomes[0]
+    given = {role: columns[name] for role, name in usage.named.items()}
+    arm, treatment = _read_arms(given.get("treatment"), roles, kept.seen, outcome)
+
+    def where(used: np.ndarray, expression: Expression, role: str) -> np.ndarray:
+        part = select({name: columns[name] for name in expression.columns}, np.flatnonzero(used))
+        values = np.full(len(rows), np.nan)
+        values[used] = expressions.values(expression, part, rows[used], role)
+        return values
+
+    def where_known(expression: Expression, role: str) -> np.ndarray:
+        if everywhere and all(name in usage.complete for name in expression.columns):
+            return expressions.values(expression, columns, rows, role).copy()
+        return where(kept.wanted, expression, role)
+
+    timed = isinstance(roles.outcome, survival.Survival)
+    y = where(kept.seen, outcome, "The time" if timed else "The outcome")
+    designs = [design.build(model, columns, text, rows) for model in usage.models]
+    weights = _read_weights(given.get("weights"), rows, arm)
+    more: dict[str, Any] = {}
+    if timed:
+        event = where(kept.seen, usage.outcomes[1], "The event")
+        more["follow_up"] = follow_up = survival.read_follow_up(roles.outcome, y, event, rows)
+        compared = {"treated": (arm == 1) & (weights > 0), "control": (arm == 0) & (weights > 0)}
+        survival.check_horizon(roles.outcome, follow_up, compared)
+        y = follow_up.outcome(roles.outcome)
+    if isinstance(roles.resamples, replicates.Replicates):
+        more["replicates"] = found = replicates.find_replicates(roles.resamples, table, columns)
+        more["multipliers"] = replicates.read_multipliers(table, found.names, rows, weights)
+    extras = {e.text: where_known(e, role) for role, e in usage.further}
+    _inspect(table, columns, usage, weights > 0)
+    return Sample(
+        index=table.index,
+        rows=rows,
+        nulls=kept.nulls,
+        dropped=0,
+        arm=arm,
+        y=y,
+        weights=weights,
+        scores=_read_scores(given["scores"]) if "scores" in given else None,
+        covariates=designs[0],
+        outcome_covariates=designs[1] if len(designs) > 1 else None,
+        treatment=treatment,
+        outcome=outcome.text,
+        extras=extras,
+        unasked=kept.unasked,
+        **more,
+    )
+
+
+def _read_arms(
+    column: Column | None, roles: Roles, seen: np.ndarray, outcome: Expression
+) -> tuple[np.ndarray, Treatment | None]:
+    if column is not None:
+        arm, treatment = read_treatment(column, roles.treated, roles.control)
+        check_arms(treatment)
+        return arm, treatment
+    if seen.all() or not seen.any():
+        raise InputError(
+            f"Without treatment= this is a missing-data problem, but the outcome {outcome.text!r} "
+            f"is null in {'no' if seen.all() else 'every'} row. Give treatment=, or keep both "
+            "respondents and non-respondents in the table."
+        )
+    return seen.astype(np.float64), None
+
+
+def _read_weights(column: Column | None, rows: np.ndarray, arm: np.ndarray) -> np.ndarray:
+    if column is None:
+        return np.ones(len(rows))
+    weights = read_weights(column, rows).copy()
+    if not np.bincount(arm.astype(int), weights > 0).all():
+        raise InputError(
+            f"The weights column {column.name!r} is zero throughout one arm. Each arm needs rows "
+            "of positive weight."
+        )
+    return weights
+
+
+def _inspect(table: Table, columns: Mapping[str, Column], usage: Usage, live: np.ndarray) -> None:
+    """Look for what the columns of the outcome and the covariates may hide."""
+    used = [*usage.outcomes, *(model.expression for model in usage.models)]
+    measured = {name for expression in used for name in expression.measured}
+    for name in dict.fromkeys(name for expression in used for name in expression.columns):
+        column, in_outcome = columns[name], name in usage.measures
+        if is_categorical(column):
+            table.doubts.extend(suspects.odd_levels(name, column, outcome=in_outcome))
+        elif name in measured:
+            values = column.to_numpy() if live.all() else column.to_numpy()[live]
+            values = values[~np.isnan(values)] if in_outcome else values
+            table.doubts.extend(suspects.missing_codes(name, values))
+            table.note_numbers(name, values, outcome=in_outcome)
+    if "frequency" in usage.named:
+        table.doubts.extend(
+            f"{expression.text!r} computes a knot or a summary from the rows, which ignores "
+            "frequency=. The table with a row for each person would give another. Write the "
+            "numbers out."
+            for expression in used
+            if expression.learns
+        )
+
+
+def _read_scores(column: Column) -> np.ndarray:
+    scores = numbers(column, "The scores column").copy()
+    outside = ~((scores > 0) & (scores < 1))
+    if outside.any():
+        raise InputError(
+            f"The scores column {column.name!r} must hold probabilities strictly between 0 and 1, "
+            f"but {outside.sum():,} rows do not, such as {scores[outside][0]:g}."
+        )
+    return scores

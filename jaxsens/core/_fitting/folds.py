@@ -1,0 +1,127 @@
+"""Linear models that are fitted on all folds but one. The runner maps them over the folds."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsens.core._base.numerics import dot, gram, inverse, nonzero, quick_sum, sigmoid
+from jaxsens.core._base.rows import Rows
+from jaxsens.core._base.runner import Runner
+from jaxsens.core._fitting.propensity import Design, Propensity
+from jaxsens.core._fitting.protocol import Fit
+from jaxsens.core._fitting.quantile_regression import quantile_regression
+
+_MAX_PILOT_STEPS = 40
+
+
+class Part(NamedTuple):
+    """The rows of one arm, padded with rows of weight zero."""
+
+    z: Array  # orthonormal over both arms
+    hold: Array  # see `Basis`
+    weights: Array
+    fold: Array
+    rows: Rows
+
+
+def features_of(run: Runner, model: Propensity, x: Array, weights: Array, rows: Rows) -> Any:
+    """The model's `Features`, with a row for each place."""
+    features = model.transform(run, x, weights, rows)
+    if len(features.values) == rows.places:
+        return features
+    return features._replace(values=run.once(_filled, features.values, rows))
+
+
+def _filled(values: Array, rows: Rows) -> Array:
+    return values[np.minimum(np.arange(rows.places), len(values) - 1)]
+
+
+def start_of(run: Runner, model: Propensity, design: Design, weights: Array) -> Any:
+    """What the folds' fits start from.
+
+    A linear model has one optimum, wherever it starts. Any other would remember the held-out rows.
+    """
+    if model.foreign:
+        return None
+    fit = model.fit(run, design, weights)
+    return model.start(run, design, weights, fit.params)
+
+
+def without_folds(
+    run: Runner,
+    model: Propensity,
+    design: Design,
+    start: Any,
+    weights: Array,
+    fold: Array,
+    out: Array,
+) -> tuple[Array, Any]:
+    """Fit without each fold in `out`. Return the log odds of all rows, and which fits converged."""
+    training = run.each(_training, (weights, fold), out)
+    fit = model.refit(run, design, training, start)
+    return run.each(_log_odds, (model, design), fit), fit.converged
+
+
+def _training(weights: Array, fold: Array, out: Array) -> Array:
+    return jnp.where(fold == out, 0, weights)
+
+
+def _log_odds(model: Propensity, design: Design, fit: Fit) -> Array:
+    return model.log_odds(fit.params, design.features).astype(design.sign.dtype)
+
+
+def normal_inverse(part: Part, out: Array) -> Array:
+    """A step: the inverse of the training rows' cross-products."""
+    products = part.rows.sum(
+        lambda w, fold, z: gram(_training(w, fold, out), z), part.weights, part.fold, part.z
+    )
+    return inverse(products, part.hold)
+
+
+def least_squares(part: Part, out: Array, inverted: Array, target: Array) -> Array:
+    """A step: the coefficients of `target`, given `normal_inverse`."""
+
+    def term(weights: Array, fold: Array, z: Array, target: Array) -> Array:
+        return dot(_training(weights, fold, out) * target, z)
+
+    return dot(inverted, part.rows.sum(term, part.weights, part.fold, part.z, target))
+
+
+def near_quantile(
+    part: Part, y: Array, tau: Array, width: Array, out: Array, inverted: Array, start: Array
+) -> Array:
+    """A step: nearly the τ-quantile regression, from its loss smoothed over `width`.
+
+    It takes Barzilai-Borwein steps, each of two thin products for all the folds.
+    """
+
+    def slope(coef: Array) -> tuple[Array, Array]:
+        def term(weights: Array, fold: Array, z: Array, y: Array) -> tuple[Array, Array]:
+            weights = _training(weights, fold, out)
+            return dot(weights * (tau - sigmoid((dot(z, coef) - y) / width)), z), quick_sum(weights)
+
+        return part.rows.sum(term, part.weights, part.fold, part.z, y)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        coef, old, pace, steps, _ = state
+        direction = dot(inverted, old)
+        coef = coef + pace * direction
+        new, total = slope(coef)
+        change = old - new
+        bend = dot(direction, change)
+        ratio = jnp.where(bend > 0, bend / nonzero(dot(change, dot(inverted, change))), 2)
+        size = dot(new, dot(inverted, new)) / total
+        return coef, new, pace * jnp.clip(ratio, 0.1, 10), steps + 1, size
+
+    # The first step has no slope yet, and only computes it. It doubles the pace.
+    first: tuple[Array, ...]
+    first = start, jnp.zeros_like(start), 10 * width, jnp.int32(0), jnp.ones_like(width)
+    settled = 1e-6 * tau * (1 - tau)
+    return lax.while_loop(lambda s: (s[4] > settled) & (s[3] < _MAX_PILOT_STEPS), advance, first)[0]
+
+
+def exact_quantile(tau: Array, rows: Rows, z: Array, y: Array, weights: Array) -> Array:
+    """A step: the τ-quantile regression of each fold's own rows."""
+    return quantile_regression(z, y, weights, tau, weights, rows)

@@ -1,0 +1,104 @@
+"""Each pair of options works or is refused by name, as the grid in the docs says."""
+
+import itertools
+import re
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LinearRegression
+from studies import ROOT, N, analyze, counts, table, with_arms, with_times
+
+import jaxsens
+
+ROW = np.arange(N)
+DATA = with_arms(with_times(table(k=1 + ROW % 3, site=ROW // 2, e=0.15 + ROW % 7 / 10)))
+DATA = DATA.assign(y=np.exp(DATA["y"] / 2), r0=counts(2)[0], r1=counts(2)[1])
+OPTIONS = {
+    "saipw": {"estimator": "saipw"},
+    "ipw": {"estimator": "ipw"},
+    "quantile_balancing": {"estimator": "quantile_balancing"},
+    "dvds": {"estimator": "dvds"},
+    "guarded": {"interval": "guarded"},
+    "analytic": {"interval": "analytic"},
+    "Replicates": {"resamples": jaxsens.Replicates("r[01]", "bootstrap")},
+    "resamples": {"resamples": counts(2)},
+    "ato": {"estimand": "ato"},
+    "trim": {"trim": 0.3},
+    "Survival": {"outcome": jaxsens.Survival("time", "event", horizon=6)},
+    "three": {"treatment": "arm", "treated": "t", "control": "c"},
+    "frequency": {"frequency": "k"},
+    "cluster": {"cluster": "site"},
+    "scores": {"scores": "e"},
+    "lipschitz": {"lipschitz": jaxsens.Lipschitz(3)},
+    "subset": {"subset": "x3 < 1"},
+    "weights": {"weights": "k"},
+    "risk_ratio": {"scale": "risk_ratio"},
+}
+PAIRS = [
+    pair
+    for pair in itertools.combinations(OPTIONS, 2)
+    if not OPTIONS[pair[0]].keys() & OPTIONS[pair[1]].keys()
+]
+
+
+def grid():
+    """Each marked cell, by the first words of its row and of the row that its column numbers."""
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    rows = re.findall(r"^\| \d+ \W*(\w+)[^|]*\|(.*)\|$", text, re.MULTILINE)
+    return {
+        (rows[j][0], name): cell.strip()
+        for name, cells in rows
+        for j, cell in enumerate(cells.split("|"))
+        if cell.strip()
+    }
+
+
+def run(*names):
+    options = {key: value for name in names for key, value in OPTIONS[name].items()}
+    if not {"analytic", "Replicates", "resamples"} & set(names):
+        options["n_boot"] = 0 if "dvds" in names and "guarded" not in names else 2
+    return analyze(DATA, lambdas=[1, 1.7], **options)
+
+
+def test_the_grid_has_just_these_pairs():
+    assert {pair for pair, mark in grid().items() if mark != "–"} == set(PAIRS)
+
+
+@pytest.mark.parametrize(("first", "second"), PAIRS)
+def test_pair(first, second):
+    if grid()[first, second] == "×":
+        with pytest.raises(jaxsens.InputError, match="cannot go with") as refusal:
+            run(first, second)
+        assert all(
+            name in str(refusal.value) or key in str(refusal.value)
+            for name in (first, second)
+            for key in list(OPTIONS[name])[-1:]
+        )
+        return
+    both = run(first, second).to_frame()
+    assert np.isfinite(both.to_numpy()).all()
+    # Neither is ignored. The analytic interval is the default of dvds.
+    for alone in (first, second)[(first, second) == ("dvds", "analytic") :]:
+        assert not both.equals(run(alone).to_frame())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"folds": 3},
+        {"learners": "boosting"},
+        {"learners": "boosting", "estimator": "dvds", "scores": "e"},
+        {
+            "learners": jaxsens.Learners(regression=LinearRegression()),
+            "estimator": "dvds",
+            "n_boot": 9,
+        },
+        {"interval": "replicate"},
+        {"estimator": "quantile_balancing", "folds": 3, "frequency": "k"},
+        {"scale": "odds_ratio", **OPTIONS["Survival"]},
+        {"propensity": "probit", **OPTIONS["three"]},
+    ],
+)
+def test_other_refusals(options):
+    with pytest.raises(jaxsens.InputError, match="cannot go with"):
+        analyze(DATA, **options)
