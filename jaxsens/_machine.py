@@ -56,8 +56,8 @@ def _groups(controller: str) -> Iterator[Path]:
 
 def sample_bytes(n: int, p: int, *, models_outcome: bool = False) -> int:
     """The memory that a sample takes while it is fitted, whatever the number of resamples."""
-    copies = 4 + 2 * models_outcome
-    return 8 * (n * (copies * (p + 1) + 8) + 16 * (p + 1) ** 2)
+    copies = 3 + 2 * models_outcome
+    return 8 * (n * (copies * (p + 1) + 12) + 16 * (p + 1) ** 2)
 
 
 def check_fits(needed: float, available: float, source: str, n: int, p: int) -> None:

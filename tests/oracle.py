@@ -7,6 +7,7 @@ import scipy.sparse
 from jax.extend.random import threefry_2x32
 from scipy.optimize import linprog
 from scipy.special import expit
+from scipy.stats import poisson
 
 TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
@@ -28,6 +29,11 @@ def row_counts(seed, number, n):
     expected = n * (2**32 / (share * n) - 1)
     picks = random_words(seed, number, n + math.ceil(expected + 12 * expected**0.5) + 16) // share
     return np.bincount(picks[picks < n][:n], minlength=n)
+
+
+def poisson_counts(seed, number, n):
+    """The Poisson(1) quantile of the first word at each position."""
+    return poisson.ppf((random_words(seed, number, 2 * n)[:n] + 1.0) / 2**32, 1)
 
 
 def logistic(x, a, w):

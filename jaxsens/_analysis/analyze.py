@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from jaxsens._analysis import options
+from jaxsens._analysis import options, record
 from jaxsens._analysis.bootstrap import run
 from jaxsens._analysis.conflicts import DEFAULT_RESAMPLES
 from jaxsens._analysis.fitted import Fitted
@@ -17,8 +17,12 @@ from jaxsens._analysis.options import Options
 from jaxsens._analysis.result import Draws, Result
 from jaxsens._errors import InputError
 from jaxsens._execution.learning.learners import Learners
+from jaxsens._execution.resources import Resources
+from jaxsens._execution.shards import MeshPeers
+from jaxsens._peers import ALONE, Peers
 from jaxsens._tables.replicates import Replicates
 from jaxsens._tables.survival import Survival
+from jaxsens._tables.table import Table
 from jaxsens.core import PropensityModel
 
 
@@ -41,6 +45,7 @@ def analyze(
     interval: str | None = None,
     n_boot: int = DEFAULT_RESAMPLES,
     seed: int = 0,
+    resampling: str | None = None,
     resamples: ArrayLike | Replicates | None = None,
     missing: str = "raise",
     weights: Hashable = None,
@@ -53,6 +58,7 @@ def analyze(
     scores: Hashable = None,
     lipschitz: Lipschitz | None = None,
     mesh: Mesh | None = None,
+    partitioned: bool = False,
     memory_budget: int | str | None = None,
     progress: bool | None = None,
     **unknown: Any,
@@ -84,6 +90,8 @@ def analyze(
             the last.
         n_boot: The number of resamples. With 0 there are bounds but no interval.
         seed: The same seed and rows give the same resamples.
+        resampling: "multinomial", the default; or "poisson", an independent count for each row or
+            cluster.
         resamples: A survey's `Replicates`, or your own `(n_boot, len(data))` multipliers.
         missing: "raise", or "drop" the rows with a null in a used column.
         weights: A column of survey weights.
@@ -97,6 +105,8 @@ def analyze(
             their estimation.
         lipschitz: Restrict the confounding to be smooth; see `Lipschitz`.
         mesh: A `jax.sharding.Mesh` over whose devices the resamples are spread.
+        partitioned: Spread the rows over the mesh, and resample by "poisson". Each process gives
+            only its own rows as `data`.
         memory_budget: The most working memory to use, in bytes or as a text such as "2GB".
         progress: Show a progress bar. The default shows one on long runs, if someone is watching.
 
@@ -136,6 +146,8 @@ def analyze(
         scores=scores,
         lipschitz=lipschitz,
         mesh=mesh,
+        partitioned=partitioned,
+        resampling=resampling,
         memory_budget=memory_budget,
         progress=progress,
     )
@@ -144,7 +156,20 @@ def analyze(
 
 def analyze_with(data: Any, given: Options) -> Result:
     """`analyze`, for options that are one value already."""
-    given = given.checked()
+    mesh = Resources.of(given.mesh, None, None).mesh
+    apart = mesh is not None and mesh.is_multi_process and given.partitioned
+    peers = MeshPeers(mesh) if mesh is not None and apart else ALONE
+    with peers.together():
+        result = _analyze(data, given.checked(), peers)
+        if peers.count > 1 and result._source.null is not None:
+            result.tipping_point()  # It takes all processes, and often only one asks for a summary.
+    return result
+
+
+def _analyze(data: Any, given: Options, peers: Peers) -> Result:
+    if peers.count > 1 and len(set(peers.gather(record.arguments(given)))) > 1:
+        raise InputError("The processes were given different options. Only their rows may differ.")
+    data = data if isinstance(data, Table) else Table(data, peers)
     asked, lipschitz = given.lambdas, given.lipschitz
     if lipschitz and asked.max() > MAX_LAMBDA:
         raise InputError(f"With lipschitz=, lambdas are limited to {MAX_LAMBDA:g}.")

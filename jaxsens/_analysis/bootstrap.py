@@ -29,8 +29,9 @@ class Run(NamedTuple):
 
 def run(job: Job, lambdas: np.ndarray) -> Run:
     """Fit, bound, resample, diagnose and warn."""
-    if job.resources.mesh is not None and job.resources.mesh.is_multi_process:
-        mesh.check_agreement(job.resources.mesh, record.digest(job))
+    resources = job.resources
+    if resources.mesh and resources.mesh.is_multi_process and not resources.partitioned:
+        mesh.check_agreement(resources.mesh, record.digest(job))
     if job.method.estimator.learned:
         job = with_held_out_scores(job)
     bounding = job.bounding()
@@ -47,8 +48,8 @@ def fit(job: Job, pose: Pose | None) -> Engine:
     """Fit the full sample, or say why that cannot be done. `pose` is what will be asked first."""
     resources, resampling = job.resources, job.resampling
     draws = resampling.n_boot * np.size(job.options.lambdas)
-    data = padding.pad(job.arrays, job.method, resources, extra=16 * draws)
-    study = engine.fit(data, job.method, resampling, resources, pose)
+    parts = padding.pad(job.arrays, job.method, resources, 16 * draws, job.sample.peers)
+    study = engine.fit(parts, job.method, resampling, resources, pose)
     _check(job, study.full.status)
     return Engine(study, resampling, resources)
 
@@ -81,8 +82,9 @@ def _separators(sample: Sample) -> str:
     design, live = sample.covariates, sample.weights > 0
     alone = np.zeros(len(design.names), bool)
     for arm in range(sample.arms):
-        own, rest = (design.matrix[live & rows] for rows in (sample.arm == arm, sample.arm != arm))
-        alone |= (own.min(axis=0) > rest.max(axis=0)) | (own.max(axis=0) < rest.min(axis=0))
+        inside = sample.arm == arm
+        own, rest = (sample.peers.span(design.matrix[live & rows]) for rows in (inside, ~inside))
+        alone |= (own[0] > rest[1]) | (own[1] < rest[0])
     if alone.any():
         return f"{listing(repr(design.names[j]) for j in np.flatnonzero(alone))} tells"
     return f"together, the {len(design.names):,} covariate columns tell"

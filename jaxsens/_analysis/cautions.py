@@ -84,14 +84,14 @@ def _standing_in(found: Weighting) -> list[int]:
 def _one_sided_levels(job: Job, found: Weighting) -> Iterator[str]:
     sample = job.sample
     live = found.standing > _NEGLIGIBLE * found.base
-    factors = sample.covariates.groupings
+    factors = sample.covariates.groupings(sample.peers)
     if sample.outcome_covariates is not None:
-        factors = factors | sample.outcome_covariates.groupings
+        factors = factors | sample.outcome_covariates.groupings(sample.peers)
     for arm in _standing_in(found):
         lacking = []
         for label, (codes, levels) in factors.items():
             here, there = (
-                np.bincount(codes[live & rows], minlength=len(levels))
+                sample.peers.sum(np.bincount(codes[live & rows], minlength=len(levels)))
                 for rows in (found.arm == arm, found.arm != arm)
             )
             for i in np.flatnonzero((here == 0) & (there > 0)):
@@ -111,7 +111,8 @@ def _overlap(job: Job, found: Weighting, arms: Arms) -> Iterator[str]:
     if job.options.estimand == "ato":  # No row's weight exceeds a few times the usual.
         return
     for arm in _standing_in(found):
-        chance = float(np.exp(-np.logaddexp(0, -found.log_odds[arm, found.standing > 0].min())))
+        least, _ = job.sample.peers.span(found.log_odds[arm, found.standing > 0])
+        chance = float(np.exp(-np.logaddexp(0, -least)))
         target, name = job.sample.count(found.target(arm)), found.names[arm]
         # One row with that chance would carry about 1 / (chance * target) of the arm's weight.
         if chance < _TINY_CHANCE or (chance < _SMALL_CHANCE and chance * target < 1 / _LARGE_SHARE):
@@ -191,8 +192,8 @@ def _resampling(job: Job) -> Iterator[str]:
 
 
 def _likely_mistakes(job: Job) -> Iterator[str]:
-    least = np.nanmin(job.sample.y)
-    if least == np.nanmax(job.sample.y):
+    least, most = job.sample.span
+    if least == most:
         yield f"The outcome {job.sample.outcome!r} is {least:g} in every row."
     if (
         job.sample.outcome_covariates is not None

@@ -17,9 +17,11 @@ class _Choice(NamedTuple):
     option: str
     test: Callable[[Any], bool] = lambda value: value is not None
     label: str | None = None
+    unless: str | None = None  # an option that lifts it
 
     def made(self, options: Any) -> bool:
-        return self.test(getattr(options, self.option))
+        lifted = self.unless is not None and getattr(options, self.unless)
+        return not lifted and self.test(getattr(options, self.option))
 
     def shown(self, options: Any) -> str:
         value = getattr(options, self.option)
@@ -54,10 +56,26 @@ _ARMS = _Choice("arms", lambda count: count > 2, "control= among three or more a
 _LEARNER = _Choice(
     "learners", lambda v: v == "boosting" or getattr(v, "propensity", None) is not None
 )
+_PARTITIONED, _POISSON = _Choice("partitioned", bool), _is("resampling", "poisson")
 _SOME_RESAMPLES = _Choice("n_boot", lambda count: count not in (0, DEFAULT_RESAMPLES))
 
 # The first of each row cannot go with any of the second, for the reason in the third.
 _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
+    (_PARTITIONED, [_is("resampling", "multinomial")], "one shard's counts would need another's"),
+    (
+        _PARTITIONED,
+        [
+            _is_not("estimator", "sipw", "saipw", "ipw", "aipw"),
+            _is_not("propensity", "logit", "probit", "cloglog"),
+            *_given("cluster", "strata", "frequency", "resamples", "lipschitz", "shift"),
+            _GUARDED,
+            _SURVIVAL,
+            _ARMS,
+        ],
+        "that needs all the rows in one place",
+    ),
+    (_POISSON, _given("strata"), "a stratum's size is fixed"),
+    (_POISSON, _given("resamples"), "your own resamples are not drawn"),
     (_is("estimand", "ate", "att", "atc", "ato"), [_NO_TREATMENT], "an effect needs a treatment"),
     (
         _is("estimand", "mean", "nonrespondent_mean"),
@@ -85,7 +103,11 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (_DVDS, _POPULATIONS, "its guarantees fail if the fitted propensity defines the population"),
     (
         _ANALYTIC,
-        [*_given("resamples", "mesh"), _SOME_RESAMPLES],
+        [
+            _Choice("resamples"),
+            _SOME_RESAMPLES,
+            *(one._replace(unless="partitioned") for one in (_Choice("mesh"), _POISSON)),
+        ],
         "it makes no resamples; for those, give interval='percentile'",
     ),
     (_ANALYTIC, _given("trim"), "a trimmed population moves in jumps, which have no derivative"),

@@ -1,6 +1,7 @@
 """The held-out propensities of `dvds`, and what makes them unusable."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from jaxsens._execution.learning.learners import Hosted, Learners
 from jaxsens._execution.learning.linear import Folded
 from jaxsens._execution.progress import progress_bar
 from jaxsens._tables.columns import level_name
-from jaxsens.core._parts import ESTIMATORS, FixedScores, folds
+from jaxsens.core._parts import ESTIMATORS, FixedScores
 
 # A row with less chance of being in its own arm would outweigh any sample.
 _LEAST_CHANCE = 1e-8
@@ -46,14 +47,14 @@ def with_held_out_scores(job: Job) -> Job:
     )
 
 
-def _by_the_model(job: Job) -> tuple[np.ndarray, np.ndarray | None]:
+def _by_the_model(job: Job) -> tuple[np.ndarray, Any]:
     model, task = job.method.model, job.task
     plain = dataclasses.replace(job.method, estimator=ESTIMATORS["sipw"])
-    data = padding.pad(job.arrays, plain, job.resources)
+    (data,) = padding.pad(job.arrays, plain, job.resources)
     folded = Folded(task, data.rows, job.resources)
-    features, kept = folded.run.perform(
-        folds.features_of, model, data.x, data.weights, data.rows, progress=folded.progress
-    )
+    order = np.minimum(np.arange(data.rows.places, dtype=np.int32), len(task.a) - 1)
+    given = data.x, data.weights, data.rows, order
+    features, kept = folded.run.perform(model.features, *given, progress=folded.progress)
     log_odds, converged = folded.log_odds(model, features, data.columns, task.a, task.weights)
     if not converged.all():
         raise InputError(
@@ -67,7 +68,7 @@ def _by_the_model(job: Job) -> tuple[np.ndarray, np.ndarray | None]:
 def _check_levels(job: Job) -> None:
     """If only one fold has an arm's rows of a level, the others give those rows no chance."""
     task, lone = job.task, []
-    for name, (codes, levels) in job.sample.covariates.groupings.items():
+    for name, (codes, levels) in job.sample.covariates.groupings(job.sample.peers).items():
         for arm in np.flatnonzero(job.method.estimand.other):
             rows = task.arm(int(arm))
             present = np.zeros((len(levels), len(task.folds)), bool)

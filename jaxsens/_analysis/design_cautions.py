@@ -15,7 +15,7 @@ _MOST_COLUMNS = 2000
 def collect(job: Job) -> Iterator[str]:
     """Most are about the interval, so an analysis without one does not get them."""
     if job.options.has_interval:
-        yield from _repeated_rows(job)
+        yield from job.sample.peers.union(_repeated_rows(job))
         yield from _few_events(job)
     yield from _few_at_risk(job)
     if (given := job.resampling.given) is not None:
@@ -33,11 +33,9 @@ def on_coverage(job: Job, doubt: str) -> str:
 
 def _repeated_rows(job: Job) -> Iterator[str]:
     sample, options = job.sample, job.options
-    rows = ~sample.unasked if sample.outside else slice(None)
-    inputs, weights = (
-        (sample.covariates.matrix[rows], sample.arm[rows], sample.y[rows]),
-        sample.weights[rows],
-    )
+    *inputs, weights = sample.covariates.matrix, sample.arm, sample.y, sample.weights
+    if sample.outside:
+        *inputs, weights = (values[~sample.unasked] for values in (*inputs, weights))
     apart = options.cluster is None and options.resamples is None and options.frequency is None
     combine = "each imputation by itself and combine them with jaxsens.pool (--imputation)"
     if sample.imputation is not None:
@@ -66,9 +64,9 @@ def _few_events(job: Job) -> Iterator[str]:
         y = 1.0 * (sample.follow_up.event & (sample.follow_up.time <= job.options.outcome.horizon))
     live = (sample.weights > 0) & ~np.isnan(y) & (sample.arm < 2)
     y, arm, people = y[live], sample.arm[live].astype(int), sample.people[live]
-    sizes = np.bincount(arm, people, minlength=2)
-    for usual in {y.min(), y.max()}:
-        events = np.bincount(arm, people * (y != usual), minlength=2)
+    sizes = sample.peers.sum(np.bincount(arm, people, minlength=2))
+    for usual in sample.peers.span(y):
+        events = sample.peers.sum(np.bincount(arm, people * (y != usual), minlength=2))
         # A value that most rows of an arm share is "no event".
         thin = (events <= _FEW_EVENTS) & (2 * events < sizes)
         if thin.any() and events.any() and 5 * events.sum() < 4 * sizes.sum():

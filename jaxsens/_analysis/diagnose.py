@@ -18,27 +18,28 @@ from jaxsens.core._parts import Study
 _LARGEST = 10
 _CHUNK = 2**14
 _BINS = 5
+_EDGES = np.linspace(0, 1, 1001)  # Processes share their propensities as a histogram.
 
 
 def diagnose(job: Job, study: Study, bounding: Bounding, evidence: Evidence) -> Diagnostics:
     """Describe a fitted job."""
     sample, found = job.sample, Weighting.of(job, study)
-    arm, many = found.arm, sample.arms > 2
+    arm, many, peers = found.arm, sample.arms > 2, sample.peers
     weights = found.known + found.mass
-    share = weights / np.bincount(arm, weights)[arm]
+    share = weights / peers.sum(np.bincount(arm, weights, sample.arms))[arm]
     each = share if sample.frequency is None else share / sample.frequency
     propensity = found.chances(1)
     shown = np.choose(arm, [found.chances(i) for i in range(sample.arms)]) if many else propensity
     kept = ~sample.unasked & ((found.standing > 0) | (found.base == 0))
 
     def describe(rows: np.ndarray) -> dict[str, float]:
-        live = shown[rows & (found.standing > 0)]
+        low, high = peers.span(shown[rows & (found.standing > 0)])
         return {
             "rows": sample.count(rows & kept),
-            "propensity_min": live.min(),
-            "propensity_max": live.max(),
-            "effective_size": 1 / (share[rows] @ each[rows]),
-            "largest_share": each[rows].max(),
+            "propensity_min": low,
+            "propensity_max": high,
+            "effective_size": 1 / peers.sum(share[rows] @ each[rows]),
+            "largest_share": peers.max(each[rows].max(initial=0)),
         }
 
     arms = {found.names[i]: describe(arm == i) for i in found.order}
@@ -54,6 +55,9 @@ def diagnose(job: Job, study: Study, bounding: Bounding, evidence: Evidence) -> 
 
     def histogram(i: int) -> tuple[np.ndarray, np.ndarray | None]:
         rows = (arm == i) & ~sample.unasked
+        if peers.count > 1:
+            counts = peers.sum(np.histogram(propensity[rows], _EDGES)[0])
+            return ((_EDGES[1:] + _EDGES[:-1]) / 2)[counts > 0], counts[counts > 0]
         return propensity[rows], None if sample.frequency is None else sample.frequency[rows]
 
     return Diagnostics(
@@ -86,22 +90,27 @@ def _largest(job: Job, found: Weighting, propensity: np.ndarray, share: np.ndarr
 
 def _compare(job: Job, found: Weighting, after: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
     """The tables of balance and of the population, and each arm's worst imbalance."""
-    design, before = job.sample.covariates, found.base
-    groups = [before * (found.arm == 1), before * (found.arm == 0)]
-    groups += [after * (found.arm == i) for i in found.order]
+    design, before, peers = job.sample.covariates, found.base, job.sample.peers
+    # Each group is some weights, in some rows.
+    groups = [(before, found.arm == 1), (before, found.arm == 0)]
+    groups += [(after, found.arm == i) for i in found.order]
+    everyone = np.ones(len(before), bool)
     if job.options.estimand == "mean":  # The respondents are to resemble everyone.
-        groups[1], groups[3] = before, found.standing
+        groups[1], groups[3] = (before, everyone), (found.standing, everyone)
     if job.method.population is not None or job.sample.arms > 2:
-        groups += [before, found.standing * found.target(1)]
-    shares = np.stack(groups)
-    shares /= shares.sum(axis=1, keepdims=True)
-    anchor = design.matrix[np.argmax(before)]
-    means, squares = np.zeros((len(shares), len(anchor))), np.zeros((2, len(anchor)))
+        groups += [(before, everyone), (found.standing, found.target(1))]
+    anchor = peers.gather(design.matrix[np.argmax(before)])[0]
+    means, squares = np.zeros((len(groups), len(anchor))), np.zeros((2, len(anchor)))
+    totals = np.zeros((len(groups), 1))
     for start in range(0, len(before), _CHUNK):
         rows = slice(start, start + _CHUNK)
+        shares = np.stack([weights[rows] * inside[rows] for weights, inside in groups])
         centred = design.matrix[rows] - anchor
-        means += np.einsum("gn,np->gp", shares[:, rows], centred)
-        squares += np.einsum("gn,np->gp", shares[:2, rows], centred**2)
+        totals[:, 0] += shares.sum(axis=1)
+        means += np.einsum("gn,np->gp", shares, centred)
+        squares += np.einsum("gn,np->gp", shares[:2], centred**2)
+    totals = peers.sum(totals)
+    means, squares = peers.sum(means) / totals, peers.sum(squares) / totals[:2]
     spread = np.sqrt(np.maximum(squares - means[:2] ** 2, 0).mean(axis=0))
     spread[spread == 0] = np.inf
     names = list(design.names)

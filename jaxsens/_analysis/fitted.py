@@ -32,6 +32,8 @@ class Fitted(Source):
     def __init__(self, job: Job, study: Study, evidence: Evidence, asked: int) -> None:
         self.job, self.study, self.evidence, self.asked = job, study, evidence, asked
         self.table = evidence.table()
+        if job.options.partitioned:  # It takes all the processes.
+            self.setting = record.setting(job, study)
 
     @functools.cached_property
     def setting(self) -> Setting:
@@ -56,10 +58,11 @@ class Fitted(Source):
             benchmarks.covariate_names(self.job),
             self.job.sample.covariates.matrix.shape,
         )
-        return bool(names) and n * p**2 * len(names) <= _QUICK_BENCHMARK
+        quick = n * p**2 * len(names) <= _QUICK_BENCHMARK
+        return bool(names) and quick and not self.job.options.partitioned
 
     def benchmark(self, groups: object = None) -> pd.DataFrame:
-        job, study = self.job, self.study
+        job, study = self._whole("benchmark()"), self.study
         if job.options.scores is not None:
             raise InputError("benchmark() refits the propensity, so it cannot go with scores=.")
         named = {name: {name} for name in benchmarks.covariate_names(job)}
@@ -74,6 +77,7 @@ class Fitted(Source):
 
     def worst_case_weights(self, strength: object) -> pd.DataFrame:
         """See `Result`."""
+        self._whole("worst_case_weights()")
         again = Reopened(self)
         z = again.bounding.multipliers(again.engine, float(self.one_lambda(strength)[0]))
         lower, upper = rowwise.worst_case_weights(again.engine, z)
@@ -81,11 +85,22 @@ class Fitted(Source):
 
     def influence(self, strength: object) -> pd.DataFrame:
         """See `Result`."""
-        again, lambdas, sample = Reopened(self), self.one_lambda(strength), self.job.sample
+        again, lambdas, sample = (
+            Reopened(self),
+            self.one_lambda(strength),
+            self._whole("influence()").sample,
+        )
         question = again.bounding.ask(again.engine, lambdas)
         (solvers,) = again.bounding.differentiable(again.engine, lambdas, question)
-        slopes = rowwise.influence(again.engine, solvers, self.job.arrays.x) / sample.weights.max()
+        slopes = rowwise.influence(again.engine, solvers, self.job.arrays.x) / sample.heaviest
         return sample.by_row({"lower": slopes[0], "upper": slopes[1]})
+
+    def _whole(self, purpose: str) -> Job:
+        """The job, for a question that reads all its rows."""
+        if self.job.options.partitioned:
+            raise InputError(f"{purpose} cannot go with partitioned=True: it needs all the rows.")
+        self.job.check_unchanged()
+        return self.job
 
     def one_lambda(self, value: object) -> np.ndarray:
         """Check the argument `Lambda`."""
@@ -102,6 +117,8 @@ class Reopened:
 
     def __init__(self, fitted: Fitted) -> None:
         self.job, self.known = fitted.job, fitted.evidence
+        if self.job.method.estimator.learned or self.job.method.model.weighs_features:
+            self.job.check_unchanged()
         self.engine, self.bounding = self.job.reopen(fitted.study), self.job.bounding()
 
     def bounds(self, lambdas: np.ndarray) -> Bounds:
@@ -115,7 +132,7 @@ class Reopened:
         """For a search over Λ."""
         known, job = self.known, self.job
         # A difference below the outcomes' rounding is no difference.
-        rounding = 1e-14 * (1 if job.ratio else np.nanmax(np.abs(job.sample.y)))
+        rounding = 1e-14 * (1 if job.ratio else np.abs(job.sample.span).max())
         return Subject(
             known.lambdas,
             Ends(*map(np.asarray, known.bounds[:2])),

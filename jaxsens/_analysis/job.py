@@ -19,6 +19,7 @@ from jaxsens._execution.lipschitz import Smooth
 from jaxsens._execution.padding import Arrays
 from jaxsens._execution.resampling import Resampling
 from jaxsens._execution.resources import Resources
+from jaxsens._tables.matrix import Columns
 from jaxsens._tables.reading import read_sample
 from jaxsens._tables.roles import Roles
 from jaxsens._tables.sample import Sample
@@ -42,7 +43,7 @@ class Job:
         x, y = sample.covariates.matrix, sample.y
         if sample.scores is not None:
             x, outcome = sample.scores[:, None], outcome or sample.covariates
-        weights = sample.weights / sample.weights.max()  # The device has no subnormal numbers.
+        weights = sample.weights / sample.heaviest  # The device has no subnormal numbers.
         more: dict[str, Any] = {"people": sample.frequency}
         more["fold"] = sample.folds if self.method.folds else None
         if (
@@ -64,7 +65,15 @@ class Job:
         unit, stratum, clustered = sample.survey or (None, None, False)
         given = options.resamples if sample.multipliers is None else sample.multipliers
         people = None if clustered else sample.frequency
-        return Resampling(options.n_boot, options.seed, unit, stratum, given, people)
+        return Resampling(
+            options.n_boot,
+            options.seed,
+            unit,
+            stratum,
+            given,
+            people,
+            options.resampling == "poisson",
+        )
 
     @property
     def ratio(self) -> bool:
@@ -75,7 +84,7 @@ class Job:
         """For cross-fitting."""
         sample, learners = self.sample, self.options.learners
         assert sample.folds is not None
-        weights = sample.weights / sample.weights.max()
+        weights = sample.weights / sample.heaviest
         return Task(
             sample.covariates.matrix,
             (sample.outcome_covariates or sample.covariates).matrix,
@@ -101,6 +110,12 @@ class Job:
         """Put the fitted study back on the device, for a later question."""
         return Engine(study, self.resampling, self.resources.for_later)
 
+    def check_unchanged(self) -> None:
+        """Call it before a later question reads the covariates."""
+        for design in (self.sample.covariates, self.sample.outcome_covariates):
+            if design is not None and isinstance(design.matrix, Columns):
+                design.matrix.check_unchanged()
+
     def plain(self) -> "Job":
         """With one fit of the propensity model on all rows, and nothing else."""
         options = dataclasses.replace(self.options, estimator="sipw", folds=None, n_boot=0)
@@ -111,7 +126,9 @@ class Job:
 def make_job(data: Any, options: Options, extras: Mapping[str, list[Any]]) -> Job:
     """Read the table as the checked options say."""
     method = _method(options, 0)
-    resources = Resources.of(options.mesh, options.memory_budget, options.progress)
+    resources = Resources.of(
+        options.mesh, options.memory_budget, options.progress, options.partitioned
+    )
 
     table = data if isinstance(data, Table) else Table(data)
     roles = Roles(**{f.name: getattr(options, f.name) for f in dataclasses.fields(Roles)})
@@ -168,16 +185,17 @@ def _check_scale(sample: Sample, name: str) -> None:
     scale, y = SCALES[name], sample.y
     if name == "difference":
         return
-    if y.min() < scale.least or y.max() > scale.greatest:
+    low, high = sample.span
+    if low < scale.least or high > scale.greatest:
         allowed = "is never negative" if np.isinf(scale.greatest) else "lies between 0 and 1"
         raise InputError(
             f"scale={name!r} needs an outcome that {allowed}, but {sample.outcome!r} runs from "
-            f"{y.min():g} to {y.max():g}. Use scale='difference', or recode the outcome."
+            f"{low:g} to {high:g}. Use scale='difference', or recode the outcome."
         )
     for arm, rows in enumerate(("control", "treated")):
-        values = y[(sample.arm == arm) & (sample.weights > 0)]
-        if values.max() == scale.least or values.min() == scale.greatest:
+        low, high = sample.peers.span(y[(sample.arm == arm) & (sample.weights > 0)])
+        if high == scale.least or low == scale.greatest:
             raise InputError(
-                f"scale={name!r} is not informative here: {sample.outcome!r} is {values[0]:g} in "
+                f"scale={name!r} is not informative here: {sample.outcome!r} is {low:g} in "
                 f"every {rows} row. Use scale='difference'."
             )

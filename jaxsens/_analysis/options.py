@@ -14,7 +14,7 @@ from jaxsens._execution.learning.learners import Learners
 from jaxsens._tables.folds import MAX_FOLDS, is_count
 from jaxsens._tables.replicates import Replicates
 from jaxsens._tables.roles import Level
-from jaxsens.core._parts import ESTIMATORS, INTERVALS, SCALES, as_count, check_lambdas
+from jaxsens.core._parts import ESTIMATORS, INTERVALS, RESAMPLINGS, SCALES, as_count, check_lambdas
 
 DEFAULT_FOLDS = 5
 MAX_RESAMPLES = 10_000_000
@@ -58,7 +58,9 @@ class Options:
     group: Level | None = None
     imputation: Level | None = None
     arms: int = 2
+    resampling: Any = None
     mesh: Any = None
+    partitioned: Any = False
     memory_budget: Any = None
     progress: Any = None
 
@@ -74,16 +76,24 @@ class Options:
         interval = "analytic" if learned and self.resamples is None else "percentile"
         interval = "replicate" if isinstance(self.resamples, Replicates) else interval
         folds = DEFAULT_FOLDS if learned and self.folds is None else self.folds
+        if self.partitioned not in (True, False):
+            raise InputError(f"partitioned must be True or False, not {self.partitioned!r}.")
+        if self.partitioned and self.mesh is None:
+            raise InputError("partitioned=True needs mesh=, the devices that share out the rows.")
+        counts = "poisson" if self.partitioned else "multinomial"
         filled = dataclasses.replace(
             self,
             estimand=usual if self.estimand is None else self.estimand,
             interval=interval if self.interval is None else self.interval,
             folds=as_count("folds", folds, 2, MAX_FOLDS) if is_count(folds) else folds,
+            resampling=counts if self.resampling is None else self.resampling,
+            partitioned=bool(self.partitioned),
             alpha=as_alpha(self.alpha),
             n_boot=as_count("n_boot", self.n_boot, 0, MAX_RESAMPLES),
             seed=as_count("seed", self.seed, 0, 2**63 - 1),
         )
         check_choice("scale", filled.scale, SCALES)
+        check_choice("resampling", filled.resampling, RESAMPLINGS)
         check_choice("interval", filled.interval, INTERVALS)
         if not isinstance(self.lipschitz, Lipschitz | None):
             raise InputError(

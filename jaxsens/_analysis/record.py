@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import importlib.metadata
 import platform
-import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -14,24 +13,27 @@ import numpy as np
 
 from jaxsens._analysis import lipschitz
 from jaxsens._analysis.job import Job
-from jaxsens._analysis.options import PUBLIC
+from jaxsens._analysis.options import PUBLIC, Options
 from jaxsens._analysis.weighting import Weighting
 from jaxsens._execution.learning.learners import Learners, describe
+from jaxsens._execution.recipe import without_addresses
 from jaxsens._presentation.findings import Setting
 from jaxsens._tables import folds, replicates
+from jaxsens._tables.matrix import Columns
 from jaxsens._tables.treatment import Treatment
 from jaxsens.core._parts import ESTIMATORS, INTERVALS, Study
 
 _PACKAGES = "jaxsens", "jax", "jaxlib", "numpy", "pandas", "formulaic"
 _LEARNERS = {"lightgbm": "lightgbm", "sklearn": "scikit-learn"}  # by module; recorded if in use
 _NOT_RECORDED = "resamples", "mesh", "memory_budget", "progress"
-_NUMERIC = int, float, np.ndarray, np.generic, jax.Array
+_NUMERIC = int, float, np.ndarray, np.generic, jax.Array, Columns
 
 
 def setting(job: Job, study: Study) -> Setting:
     """What was estimated, how and on whom."""
     sample, given, estimator = job.sample, job.options, ESTIMATORS[job.options.estimator]
     asked, survey = ~sample.unasked, sample.survey
+    rows, unasked, outside = sample.peers.sum([asked.sum(), sample.unasked.sum(), sample.outside])
     columns = "scores", "weights", "cluster", "strata", "frequency"
     conditions = [] if given.group is None else [" = ".join(given.group)]
     conditions += [] if given.subset is None else [str(given.subset)]
@@ -53,17 +55,19 @@ def setting(job: Job, study: Study) -> Setting:
         n_seen=sample.count(asked & (sample.arm == 1)),
         n_other=sample.count(asked & (sample.arm == 0)),
         n_further=sample.count(asked & (sample.arm > 1)),
-        n_rows=int(asked.sum()),
+        n_rows=int(rows),
         n_weightless=sample.count(asked & (sample.weights == 0)),
-        n_unasked=int(sample.unasked.sum()) - sample.outside,
-        n_outside=sample.outside,
+        n_unasked=int(unasked - outside),
+        n_outside=int(outside),
         n_other_arms=sample.other_arms,
         nulls=sample.nulls,
-        n_units=survey.n_units if survey else len(sample.arm),
+        n_units=survey.n_units if survey else int(rows + unasked),
         n_strata=survey.n_strata if survey else 1,
         n_boot=given.n_boot,
         seed=given.seed if given.resamples is None or folds.is_count(given.folds) else None,
         supplied=given.resamples is not None,
+        resampling=given.resampling,
+        partitioned=given.partitioned,
         alpha=given.alpha,
         lipschitz=None if given.lipschitz is None else lipschitz.describe(given.lipschitz),
         subset=" and ".join(conditions) or None,
@@ -81,7 +85,8 @@ def _particulars(job: Job, study: Study) -> Iterator[tuple[str, Any]]:
         rows = found.target(1)
         weights = found.standing[rows]
         yield "n_kept", sample.count(rows)
-        yield "kept_size", float(weights.sum() ** 2 / (weights**2 / sample.people[rows]).sum())
+        total, squares = sample.peers.sum([weights.sum(), (weights**2 / sample.people[rows]).sum()])
+        yield "kept_size", float(total**2 / squares)
     if sample.follow_up is not None:
         outcome, live = given.outcome, (sample.weights > 0) & (sample.arm < 2)
         time, event = sample.follow_up
@@ -157,10 +162,14 @@ def options(job: Job) -> dict[str, Any]:
     return {name: _plain(value) for name, value in values.items()}
 
 
+def arguments(given: Options) -> str:
+    """Those that decide the result, for processes to compare before they read their rows."""
+    return without_addresses([_plain(getattr(given, n)) for n in PUBLIC if n not in _NOT_RECORDED])
+
+
 def digest(job: Job) -> bytes:
     """A fingerprint of the whole options value and of the sample, for processes to compare."""
-    described = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(options(job)))
-    total = hashlib.sha256(described.encode())
+    total = hashlib.sha256(without_addresses(options(job)).encode())
     model = job.options.propensity
     arrays = job.arrays, job.resampling, job.options.shift, job.method.model, job.sample.folds
     for leaf in jax.tree.leaves((arrays, getattr(model, "__dict__", None))):

@@ -29,7 +29,7 @@ class Weighting(NamedTuple):
             names = "non-respondents", "respondents"
         elif sample.arms > 2:
             names = sample.treatment.levels
-        log_odds, base = rowwise.arm_log_odds(study), sample.weights / sample.weights.max()
+        log_odds, base = rowwise.arm_log_odds(study), sample.weights / sample.heaviest
         standing = base if population is None else base * population.factor(log_odds[1])
         own, other, seen = (np.resize(flags, len(names)) for flags in job.method.estimand)
         return cls(names, sample.arm.astype(int), log_odds, own, other, seen, base, standing)

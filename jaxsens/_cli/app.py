@@ -86,7 +86,7 @@ def analyze(
         typer.Argument(
             metavar="FILE",
             help="CSV or TSV (also compressed), Parquet, Feather, Excel, Stata, SPSS, SAS or R "
-            "data. A dash reads standard input.",
+            "data; or a folder of Parquet files. A dash reads standard input.",
         ),
     ],
     *,
@@ -160,6 +160,7 @@ def analyze(
     interval: Annotated[str | None, _design("NAME", "percentile, guarded or analytic.")] = None,
     n_boot: Annotated[int, _design("N", "Bootstrap resamples; 0 for bounds only.")] = 1000,
     seed: Annotated[int, _design("S", "The random seed.")] = 0,
+    resampling: Annotated[str | None, _design("NAME", "multinomial (default) or poisson.")] = None,
     cluster: Annotated[str | None, _design("COL", "Resample these groups whole.")] = None,
     strata: Annotated[str | None, _design("COL", "Resample within these groups.")] = None,
     resamples: Annotated[
@@ -192,6 +193,9 @@ def analyze(
     ] = None,
     memory_budget: Annotated[str | None, _run("SIZE", "Working memory, such as 2GB.")] = None,
     mesh: Annotated[bool, _run("", "Spread the resamples over all devices.", "--mesh")] = False,
+    partitioned: Annotated[
+        bool, _run("", "With --mesh: spread the rows, not the resamples.", "--partitioned")
+    ] = False,
 ) -> None:
     """Bound an estimate under hidden confounding, with bootstrap confidence intervals.
 
@@ -227,6 +231,8 @@ def analyze(
         interval=interval,
         n_boot=n_boot,
         seed=seed,
+        resampling=resampling,
+        partitioned=partitioned,
         cluster=cluster,
         strata=strata,
         progress=progress,

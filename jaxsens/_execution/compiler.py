@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -92,11 +93,22 @@ def _lower(recipe: Recipe, *, stored: bool) -> tuple[Any, Any]:
     mesh, arguments = isinstance(recipe.where, Mesh), list(map(_shape, recipe.shapes))
     inputs: list[Any] = [_on_device(recipe.devices[0])] * (len(arguments) + 1)
     function: Any = run
+    if recipe.sharded:
+        count, size = 0, len(recipe.devices)
+        arguments = [_shape(((size, *shape), dtype)) for shape, dtype in recipe.shapes]
+
+        def function(*leaves: Any) -> list[Any]:
+            return [jnp.asarray(result)[None] for result in run(*(leaf[0] for leaf in leaves))]
+
     if mesh:
         specs = [PartitionSpec() if i < count else PartitionSpec(AXIS) for i in range(len(inputs))]
         inputs = [NamedSharding(recipe.where, spec) for spec in specs]
         function = jax.shard_map(
-            run, mesh=recipe.where, in_specs=tuple(specs[:-1]), out_specs=specs[-1], check_vma=False
+            function,
+            mesh=recipe.where,
+            in_specs=tuple(specs[:-1]),
+            out_specs=specs[-1],
+            check_vma=False,
         )
     function, output = jax.jit(function), inputs.pop()
     scratches = shapes_of(function.eval_shape(*arguments)).count(recipe.scratch)
@@ -130,7 +142,7 @@ def _shape(kind: Any) -> jax.ShapeDtypeStruct:
 
 
 def _start(recipe: Recipe, structure: Any, shapes: Any, finish: Callable[[], Any]) -> Program:
-    outputs = structure.unflatten(map(_shape, shapes))
+    outputs = structure.unflatten(_shape((shape[recipe.sharded :], kind)) for shape, kind in shapes)
     return Program(outputs, structure, _pool().submit(finish), shapes.count(recipe.scratch))
 
 

@@ -67,17 +67,18 @@ class OnDevice(Placement):
         return np.empty(shape, dtype)
 
     def mend(self, step: Callable[..., T], shared: tuple[Any, ...], weights: Any, fit: T) -> T:
-        """On a CPU, the few resamples that need it go singly through the full sample's program."""
-        if not self.rows.cpu:
-            return self.each(step, shared, weights, fit)
+        """The few resamples that need it go singly through the full sample's program."""
         converged = fit.converged  # type: ignore[attr-defined]
         if self.start is not None or np.asarray(converged).all():
             return fit
         leaves, structure = jax.tree.flatten(fit)
-        leaves, weights = [np.array(leaf) for leaf in leaves], np.asarray(weights)
+        leaves = [np.array(leaf) for leaf in leaves]
+        weights = np.asarray(weights) if self.rows.cpu else weights
         for lane in np.flatnonzero(~np.asarray(converged)):
             trial = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
-            mended = jax.tree.leaves(self.once(step, *shared, weights[lane], trial, heavy=True))
+            with float64():
+                own = weights[lane]
+            mended = jax.tree.leaves(self.once(step, *shared, own, trial, heavy=True))
             for leaf, value in zip(leaves, mended, strict=True):
                 leaf[lane] = value
         return jax.tree.unflatten(structure, leaves)

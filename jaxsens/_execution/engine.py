@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsens._errors import InputError
 from jaxsens._execution import memory
 from jaxsens._execution.device import OnDevice
 from jaxsens._execution.mesh import OnMesh
@@ -15,9 +16,10 @@ from jaxsens._execution.placement import Placement
 from jaxsens._execution.progress import progress_bar
 from jaxsens._execution.resampling import Resampling, in_threads
 from jaxsens._execution.resources import Resources
+from jaxsens._execution.shards import OnShards
 from jaxsens.core import Bounds, Status
 from jaxsens.core import _parts as core
-from jaxsens.core._parts import Arms, Data, Method, Plan, Resample, Runner, Solver, Study
+from jaxsens.core._parts import Arms, Data, Method, Plan, Resample, Rows, Runner, Solver, Study
 
 # A solver on the host takes far longer than the fits. Short slices keep progress and Ctrl-C prompt.
 _HOST_SLICE = 2
@@ -38,16 +40,34 @@ class Question(NamedTuple):
 
 
 def fit(
-    data: Data, method: Method, resampling: Resampling, resources: Resources, pose: Pose | None
+    parts: list[Data],
+    method: Method,
+    resampling: Resampling,
+    resources: Resources,
+    pose: Pose | None,
 ) -> Study:
-    """Fit the full sample, to a study on the host. What `pose` will need is compiled meanwhile."""
-    run = OnDevice(resources.device, data.rows)
+    """Fit the full sample, to a study on the host. What `pose` will need is compiled meanwhile.
+
+    There is a part for each of this process's shards of rows. The list is emptied, to free them.
+    """
+    run = _for_the_full_sample(resources, parts[0].rows)
     with run.rehearsal(resources.progress) as ahead:
-        shapes = core.prepare(ahead, data, method)
+        shapes = core.prepare(ahead, parts[0], method)
         if pose is not None:
             Engine(shapes, resampling, resources).foresee(ahead, pose)
-    study = core.prepare(run, run.share(data), run.share(method))
-    return run.fetch(study._replace(method=None))._replace(method=method)  # type: ignore[arg-type]
+    data = run.share_parts(parts)
+    parts.clear()
+    study = core.prepare(run, data, run.share(method))._replace(method=None)  # type: ignore[arg-type]
+    first, *others = (part._replace(method=method) for part in run.fetch_parts(study))
+    return first._replace(siblings=tuple(others))
+
+
+def _for_the_full_sample(resources: Resources, rows: Rows) -> Placement:
+    if not resources.partitioned:
+        return OnDevice(resources.device, rows)
+    if resources.mesh is None:
+        raise InputError("This question needs the mesh that the rows are on. A pickle has lost it.")
+    return OnShards(resources.device, rows, resources.mesh)
 
 
 class Engine:
@@ -56,9 +76,8 @@ class Engine:
     def __init__(self, study: Study, resampling: Resampling, resources: Resources) -> None:
         self.study, self.resampling, self.resources = study, resampling, resources
         self.rows = study.frame.layout.rows
-        self.local = OnDevice(resources.device, self.rows)
-        self.placement: Placement = self.local
-        if resources.mesh is not None:
+        self.placement = self.local = _for_the_full_sample(resources, self.rows)
+        if resources.mesh is not None and not resources.partitioned:
             self.placement = OnMesh(resources.device, self.rows, resources.mesh)
         columns = [study.design.features, *([study.outcome.basis.z] if study.outcome else [])]
         self._width = max(max(matrix.shape[1] for matrix in columns) - 1, 0)
@@ -66,7 +85,7 @@ class Engine:
     @functools.cached_property
     def placed(self) -> Study:
         """The study on the device."""
-        return self.local.share(self.study)
+        return self.local.share_parts([self.study._replace(siblings=()), *self.study.siblings])
 
     @property
     def arms(self) -> Arms:
@@ -114,7 +133,8 @@ class Engine:
         """Rehearse `ask` and `resample`, for a study that is only shapes so far."""
         solvers, rows = _full_limits(ahead, self.study, pose)[0], ahead.rows
         if self.resampling.n_boot and self.placement is self.local:
-            items = self.resampling.items(np.zeros(1), self._allowed().size, rows)
+            size = self.placement.schedule(self._allowed(), self.resampling.n_boot).size
+            items = self.resampling.items(np.zeros(1), size, rows)
             _slice(
                 ahead, self.study, self.resampling.plan(rows), self.resampling.words, solvers, items
             )

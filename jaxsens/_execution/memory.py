@@ -5,9 +5,9 @@ from typing import NamedTuple
 from jaxsens import _machine
 from jaxsens._execution.resources import Resources
 from jaxsens.core._parts import (
-    ACCELERATOR_BUDGET,
     CPU_BUDGET,
     Estimator,
+    accelerator_budget,
     resample_bytes,
     slice_size,
 )
@@ -36,7 +36,7 @@ class Need(NamedTuple):
 def check(n: int, p: int, estimator: Estimator, resources: Resources, extra: int = 0) -> None:
     """Refuse a job that has no room for even one resample."""
     least = sum(Need.of(n, p, estimator, extra))
-    source = "this machine has" if resources.device.platform == "cpu" else "the device has"
+    source = "this machine has" if resources.cpu else "the device has"
     _machine.check_fits(least, _installed(resources), source, n, p)
     _machine.check_fits(least, available(resources), "memory_budget is", n, p)
 
@@ -49,15 +49,18 @@ def available(resources: Resources) -> float:
 
 def schedule(n: int, need: Need, resources: Resources) -> Schedule:
     """Choose the slices, for the cores of this process or the devices of its mesh."""
-    cpu, mesh = resources.device.platform == "cpu", resources.mesh
+    cpu, mesh = resources.cpu, resources.mesh
     lanes = _machine.cores() if mesh is None else len(mesh.local_devices)
+    if resources.partitioned and cpu:  # All its shards are in this machine's memory.
+        need = need._replace(shared=lanes * need.shared)
     if resources.memory_budget is None:
-        usual = CPU_BUDGET * max(lanes // 2, 1) if cpu else ACCELERATOR_BUDGET
+        usual = CPU_BUDGET * max(lanes // 2, 1) if cpu else accelerator_budget(resources.device)
         room = min(max(usual, need.shared // 2), 0.8 * available(resources) - need.shared)
     else:
         room = available(resources) - need.shared
     room = max(room, need.each)
     workers = min(lanes, int(room // need.each)) if cpu else 1
+    workers = lanes if resources.partitioned and cpu else workers
     return Schedule(slice_size(n, need.each, int(room) // workers, cpu=cpu), workers)
 
 

@@ -3,14 +3,18 @@
 A padded row repeats the first row with weight zero, and a padded column is zero.
 """
 
+import dataclasses
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxsens._errors import InputError
 from jaxsens._execution import memory
-from jaxsens._execution.resources import Resources
+from jaxsens._execution.resources import AXIS, Resources
+from jaxsens._peers import ALONE, Peers
 from jaxsens.core._parts import Data, Method, Rows, power_of_two
 
 # The loops over rows stop at the padding, so the small capacities can be far apart.
@@ -19,6 +23,7 @@ _SMALL_CAPACITIES = 512, 2048, 4096, 8192, 16384, 32768, 65536, 131072
 _FEW_ROWS = 32768
 # XLA uses a host array without copying it if it starts at a multiple of this.
 _ALIGNMENT = 64
+_COPIED = 4096  # rows at a time, which stay in the cache while they are transposed
 
 
 class Arrays(NamedTuple):
@@ -46,33 +51,66 @@ def width(p: int, n: int) -> int:
     return _round_up(p + 1, max(power_of_two(p + 1) // 8, 4)) - 1
 
 
-def pad(arrays: Arrays, method: Method, resources: Resources, extra: int = 0) -> Data:
+def pad(
+    arrays: Arrays, method: Method, resources: Resources, extra: int = 0, peers: Peers = ALONE
+) -> list[Data]:
     """Pad a sample, as far as memory allows, or refuse one that is too large.
 
-    `extra` is the other memory that the job will use.
+    There is a part for each of this process's shards. `extra` is the job's other memory.
     """
-    x, a, y, weights, outcome_x, more = arrays
-    model, estimator, cpu = method.model, method.estimator, resources.device.platform == "cpu"
+    model, estimator, cpu = method.model, method.estimator, resources.cpu
     if not estimator.models_outcome:
-        outcome_x = None
-    elif outcome_x is None and model.foreign:
-        outcome_x = x
-    n, p, k = len(a), x.shape[1], 0 if outcome_x is None else outcome_x.shape[1]
+        arrays = arrays._replace(outcome_x=None)
+    elif arrays.outcome_x is None and model.foreign:
+        arrays = arrays._replace(outcome_x=arrays.x)
+    (n, p), k = arrays.x.shape, 0 if arrays.outcome_x is None else arrays.outcome_x.shape[1]
+    if resources.partitioned:
+        return _shards(arrays, method, resources, peers, (p, k))
     memory.check(n, max(p, k), estimator, resources, extra)
     rows = Rows.padded(n, capacity(n, skips=cpu and not model.foreign), cpu=cpu)
     widths = p if model.foreign else width(p, n), width(k, n)
-    widest = widths[0] if outcome_x is None else max(widths)
+    widest = widths[0] if arrays.outcome_x is None else max(widths)
     if sum(memory.Need.of(rows.places, widest, estimator, extra)) > memory.available(resources):
         rows, widths = Rows.exact(n, cpu=cpu), (p, k)
+    return [_padded(arrays, slice(0, n), rows, widths, n if model.exact_rows else rows.places)]
+
+
+def _shards(
+    arrays: Arrays, method: Method, resources: Resources, peers: Peers, columns: tuple[int, int]
+) -> list[Data]:
+    """All devices run one program, so each shard is padded like the largest."""
+    assert resources.mesh is not None
+    n, count, cpu = len(arrays.a), len(resources.mesh.local_devices), resources.cpu
+    sizes, shares = zip(*peers.gather((n, -(-n // count))), strict=True)
+    if sum(sizes) >= 2**32 - 1:
+        raise InputError(f"The parts have {sum(sizes):,} rows. The limit is {2**32 - 2:,}.")
+    largest, before = max(shares), sum(sizes[: peers.rank])
+    memory.check(largest * (count if cpu else 1), max(columns), method.estimator, resources)
+    peers.gather(None)  # All have room.
+    most, widths = capacity(largest, skips=cpu), [width(p, largest) for p in columns]
+    parts = []
+    for start, stop in itertools.pairwise(n * i // count for i in range(count + 1)):
+        rows = Rows.padded(stop - start, most, cpu=cpu)
+        rows = dataclasses.replace(rows, axis=AXIS, first=np.uint32(before + start))
+        parts.append(_padded(arrays, slice(start, stop), rows, widths, rows.places))
+    return parts
+
+
+def _padded(arrays: Arrays, part: slice, rows: Rows, widths: Sequence[int], height: int) -> Data:
+    x, a, y, weights, outcome_x, more = arrays
+
+    def vector(values: np.ndarray) -> np.ndarray:
+        return pad_vector(values[part], rows, values[part.start])
+
     return Data(
-        pad_matrix(x, (n if model.exact_rows else rows.places, widths[0])),
-        pad_vector(a, rows, a[0]),
-        pad_vector(y, rows, y[0]),
-        pad_vector(weights, rows, 0),
-        None if outcome_x is None else pad_matrix(outcome_x, (rows.places, widths[1])),
+        pad_matrix(x, (height, widths[0]), part),
+        vector(a),
+        vector(y),
+        pad_vector(weights[part], rows, 0),
+        None if outcome_x is None else pad_matrix(outcome_x, (rows.places, widths[1]), part),
         rows,
-        np.int32(p),
-        **{name: pad_vector(values, rows, values[0]) for name, values in more.items()},
+        np.int32(x.shape[1]),
+        **{name: vector(values) for name, values in more.items()},
     )
 
 
@@ -84,10 +122,13 @@ def pad_vector(values: np.ndarray, rows: Rows, fill: float) -> np.ndarray:
     return padded
 
 
-def pad_matrix(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Covariates in a given shape."""
-    (n, p), padded = x.shape, _empty(shape)
-    padded[:n, :p], padded[n:, :p], padded[:, p:] = x, x[0], 0
+def pad_matrix(x: np.ndarray, shape: tuple[int, ...], part: slice = slice(None)) -> np.ndarray:
+    """Some rows of covariates in a given shape. `x` need only give its rows when it is indexed."""
+    (start, stop, _), p, padded = part.indices(len(x)), x.shape[1], _empty(shape)
+    for first in range(start, stop, _COPIED):
+        piece = padded[first - start : min(first + _COPIED, stop) - start]
+        piece[:, :p], piece[:, p:] = x[first : first + len(piece)], 0
+    padded[stop - start :] = np.pad(x[start], (0, shape[1] - p))
     return padded
 
 

@@ -3,7 +3,7 @@
 import abc
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self, TypeVar
 
 import jax
@@ -53,6 +53,15 @@ class Placement(Runner, abc.ABC):
         """Bring results to the host."""
         return jax.device_get(results)
 
+    def share_parts(self, parts: Sequence[T]) -> T:
+        """`share`, from a value for each of this process's shards of rows."""
+        (whole,) = parts
+        return self.share(whole)
+
+    def fetch_parts(self, results: T) -> list[T]:
+        """`fetch`, for each of those shards."""
+        return [self.fetch(results)]
+
     def recycle(self, arrays: list[Any]) -> None:
         """Take back a slice's arrays that have a number for each place. They are not read again."""
 
@@ -89,9 +98,15 @@ class Placement(Runner, abc.ABC):
 
     def perform(self, chain: Callable[..., T], *args: Any, progress: bool | None) -> T:
         """Rehearse `chain(runner, *args)`, run it, and bring its result to the host."""
+        return self.perform_in_parts(chain, *args, progress=progress)[0]
+
+    def perform_in_parts(
+        self, chain: Callable[..., T], *args: Any, progress: bool | None
+    ) -> list[T]:
+        """`perform`, for a result that differs among shards."""
         with self.rehearsal(progress) as ahead:
             chain(ahead, *args)
-        return self.fetch(chain(self, *args))
+        return self.fetch_parts(chain(self, *args))
 
     def _scratch(self, lanes: int) -> Any:
         """See `Recipe.scratch`."""
@@ -104,9 +119,14 @@ class Placement(Runner, abc.ABC):
         self, step: Callable[..., T], args: Any, where: Any, effort: Effort, scratch: Any = None
     ) -> T:
         leaves, structure = jax.tree.flatten(args)
-        recipe = Recipe(step, structure, shapes_of(leaves), where, effort, scratch)
+        sharded = self.rows.axis is not None
+        where = self.where if sharded else where
+        recipe = Recipe(step, structure, shapes_of(leaves), where, effort, scratch, sharded)
         if self.start is not None:
             return self.start(recipe)
         program = compiler.program(recipe, lambda: None)
         with float64():
-            return program([*leaves, *(self._spare(*scratch) for _ in range(program.scratches))])
+            return self._call(program, leaves, scratch)
+
+    def _call(self, program: Program, leaves: list[Any], scratch: Any) -> Any:
+        return program([*leaves, *(self._spare(*scratch) for _ in range(program.scratches))])

@@ -39,6 +39,8 @@ class Recipe(NamedTuple):
     effort: Effort
     # Each result of this shape and type is written into an array that is given after `own`.
     scratch: Any = None
+    # Each device of the mesh has arguments and results of its own, along a further first axis.
+    sharded: bool = False
 
     @property
     def devices(self) -> list[Any]:
@@ -83,12 +85,17 @@ class Recipe(NamedTuple):
         nodes: list[Any] = [self.step, *_node_types(self.structure)]
         description = (
             [f"{node.__module__}.{node.__qualname__}" for node in nodes],
-            re.sub(r" at 0x[0-9a-fA-F]+", "", str(self.structure)),
-            (self.shapes, self.scratch, self.options),
+            without_addresses(self.structure),
+            (self.shapes, self.scratch, self.sharded, self.options),
             (isinstance(self.where, Mesh), client.platform, client.platform_version),
             [(device.id, device.device_kind) for device in self.devices],
         )
         return repr(description)
+
+
+def without_addresses(value: object) -> str:
+    """A value as a text that is the same in every process."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", str(value))
 
 
 def shapes_of(leaves: list[Any]) -> tuple[Any, ...]:

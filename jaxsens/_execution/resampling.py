@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxsens._execution.padding import pad_vector
-from jaxsens.core._parts import Given, Multinomial, Plan, Rows, Units
+from jaxsens.core._parts import Given, Multinomial, Plan, Poisson, Rows, Units
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -23,6 +23,7 @@ class Resampling(NamedTuple):
     stratum: np.ndarray | None = None  # of each unit
     given: np.ndarray | None = None
     people: np.ndarray | None = None  # in each row, if they are drawn singly and not by rows
+    poisson: bool = False
 
     @property
     def words(self) -> np.ndarray:
@@ -33,6 +34,9 @@ class Resampling(NamedTuple):
         """What the device needs to make a resample from its item."""
         if self.given is not None or self.people is not None:
             return Given()
+        if self.poisson:
+            units = None if self.unit is None else np.resize(self.unit, rows.places)
+            return Poisson(self.words, None if units is None else units.astype(np.int32))
         if self.unit is None:
             return Multinomial.of(self.words, int(rows.count))
         return Units.of(self.words, self.unit, self.stratum, rows)
@@ -63,6 +67,9 @@ def _draw_people(resampling: Resampling, numbers: np.ndarray, people: np.ndarray
     random, drawn = np.random.RandomState(0), np.empty((len(numbers), len(people)))
     for number, shares in zip(numbers, drawn, strict=True):
         random.seed([*resampling.words, number])
+        if resampling.poisson:
+            shares[:] = random.poisson(people) / people
+            continue
         for rows, size, chances in parts:
             shares[rows] = random.multinomial(size - spared, chances) / (size - spared) / chances
     return drawn

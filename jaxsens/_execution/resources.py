@@ -22,17 +22,28 @@ class Resources:
     mesh: Mesh | None = None  # with the one axis `AXIS`
     memory_budget: int | None = None
     progress: bool | None = None
+    partitioned: bool = False  # The mesh shares out the rows, and not the resamples.
 
     @classmethod
-    def of(cls, mesh: object, memory_budget: object, progress: Any) -> "Resources":
+    def of(
+        cls, mesh: object, memory_budget: object, progress: Any, partitioned: bool = False
+    ) -> "Resources":
         """Check what the user gave."""
         if progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {progress!r}.")
         shown = None if progress is None else bool(progress)
-        return cls(None if mesh is None else _flatten(mesh), _bytes(memory_budget), shown)
+        return cls(
+            None if mesh is None else _flatten(mesh), _bytes(memory_budget), shown, partitioned
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Resources, (None, self.memory_budget, self.progress)  # Devices cannot be pickled.
+        # Devices cannot be pickled.
+        return Resources, (None, self.memory_budget, self.progress, self.partitioned)
+
+    @property
+    def cpu(self) -> bool:
+        """Whether the programs should suit a CPU."""
+        return bool(self.device.platform == "cpu")
 
     @property
     def device(self) -> Any:
@@ -46,11 +57,13 @@ class Resources:
     def for_later(self) -> "Resources":
         """For a question put to a result.
 
-        Often one process of a cluster asks it alone, so it must not wait for the others. And it
-        makes several short runs, which would each leave a forced progress bar behind.
+        Often one process of a cluster asks it alone, so it must not wait for the others, unless
+        they have its rows. And it makes several short runs, which would each leave a forced
+        progress bar behind.
         """
-        local = None if self.mesh is None or self.mesh.is_multi_process else self.mesh
-        return Resources(local, self.memory_budget, None if self.progress else self.progress)
+        alone = self.mesh is None or (self.mesh.is_multi_process and not self.partitioned)
+        progress = None if self.progress else self.progress
+        return dataclasses.replace(self, mesh=None if alone else self.mesh, progress=progress)
 
 
 def _flatten(mesh: object) -> Mesh:

@@ -1,6 +1,7 @@
 """Questions whose answer is a number for each row, in the order of the table."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -35,23 +36,32 @@ def influence(engine: Engine, solvers: tuple[Solver, ...], x: np.ndarray) -> np.
     `solvers` are those of one Λ in `Bounding.differentiable`.
     """
 
-    def chain(run: Runner, study: Study, x: np.ndarray | None) -> object:
+    def chain(run: Runner, study: Study, x: np.ndarray | None) -> Any:
         method = dataclasses.replace(study.method, guarded=False, folds=0)  # to share programs
         study = study._replace(method=method, guard=None, fold=None, start=None)
         return [run.once(core.influence, study, solver, x) for solver in solvers]
 
     needed = engine.study.method.model.weighs_features
-    found = engine.perform(chain, _like_fitted(x, engine.study) if needed else None)
-    return np.stack(
-        [engine.study.frame.layout.restore(side) for side in (found[0][0], found[-1][1])]
-    )
+    given = engine.placed, _like_fitted(x, engine.study) if needed else None
+    found = engine.local.perform_in_parts(chain, *given, progress=engine.resources.progress)
+    return _restored(engine.study, [(part[0][0], part[-1][1]) for part in found])
+
+
+def _restored(study: Study, parts: list[Any]) -> np.ndarray:
+    """From some vectors of each shard to `(vectors, n)`, in the order of the table."""
+    layouts = (one.frame.layout for one in (study, *study.siblings))
+    pieces = [
+        np.stack([layout.restore(vector) for vector in part])
+        for layout, part in zip(layouts, parts, strict=True)
+    ]
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
 
 
 def arm_log_odds(study: Study, fitted: np.ndarray | None = None) -> np.ndarray:
     """Each row's log odds of being in each arm, `(arms, n)`: the study's, or another fit's."""
-    values = np.atleast_2d(study.log_odds if fitted is None else fitted)
-    restored = [study.frame.layout.restore(row) for row in values]
-    return np.stack([-restored[0], restored[0]] if len(restored) == 1 else restored)
+    parts = [one.log_odds for one in (study, *study.siblings)] if fitted is None else [fitted]
+    values = _restored(study, [np.atleast_2d(part) for part in parts])
+    return np.concatenate([-values, values]) if len(values) == 1 else values
 
 
 def log_odds_with(engine: Engine, x: np.ndarray, weights: np.ndarray) -> np.ndarray | None:

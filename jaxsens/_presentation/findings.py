@@ -50,6 +50,8 @@ class Setting:
     alpha: float
     n_boot: int
     seed: int | None  # None if nothing was drawn from it
+    resampling: str = "multinomial"
+    partitioned: bool = False
     supplied: bool = False  # The resamples were the user's.
     # These count people, who are the rows unless there are frequencies.
     n_seen: int  # treated, or respondents

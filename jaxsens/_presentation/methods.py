@@ -31,6 +31,8 @@ def _sample(findings: Findings) -> Iterator[str]:
         counts = listing(f"{name}: {count:,}" for name, count in setting.nulls.items())
         rows = "row with missing values was" if dropped == 1 else "rows with missing values were"
         yield f"A further {dropped:,} {rows} dropped{f' ({counts})' if counts else ''}."
+    if setting.partitioned:
+        yield "The rows were partitioned over a mesh."
     if setting.n_other_arms:
         yield f"The {setting.n_other_arms:,} rows of the other arms were left out."
     if setting.weights is not None:
@@ -105,7 +107,8 @@ def _interval(setting: Setting) -> Iterator[str]:
     elif setting.n_boot:
         how = "taken" if setting.imputations else setting.interval
         over = f"{start} {how} over {setting.n_boot:,}"
-        drawn = f"bootstrap resamples of the {units}, with seed {setting.seed}"
+        kind = "Poisson " if setting.resampling == "poisson" else ""
+        drawn = f"{kind}bootstrap resamples of the {units}, with seed {setting.seed}"
         yield f"{over} {'supplied resamples' if setting.supplied else drawn}."
     if setting.learners and setting.n_boot:
         yield "The cross-fitted models were held fixed in them."

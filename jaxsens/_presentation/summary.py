@@ -113,7 +113,7 @@ def _e_value(findings: Findings) -> str:
 def _comparison(findings: Findings) -> str:
     setting, table = findings.setting, findings.benchmarks
     if table is None:
-        skipped = setting.covariates and setting.scores is None
+        skipped = setting.covariates and setting.scores is None and not setting.partitioned
         return "benchmark() compares Λ with the measured covariates." if skipped else ""
     table = table.dropna().sort_values("max", ascending=False)
     if not len(table):

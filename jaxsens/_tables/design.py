@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxsens import _machine
 from jaxsens._errors import InputError
+from jaxsens._peers import Peers
 from jaxsens._tables import expressions, formula, interactions, suspects
 from jaxsens._tables.columns import (
     Column,
@@ -22,6 +23,8 @@ from jaxsens._tables.columns import (
 )
 from jaxsens._tables.expressions import Expression
 from jaxsens._tables.interactions import Part
+from jaxsens._tables.matrix import from_columns
+from jaxsens._tables.parts import check_row_by_row, with_all_levels
 from jaxsens._tables.table import Table
 
 MAX_COLUMNS = 2000
@@ -36,6 +39,7 @@ class Covariates:
     expression: Expression
     literal: bool
     role: str
+    table: Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +47,7 @@ class Design:
     """A design matrix without its intercept."""
 
     text: str
-    matrix: np.ndarray
+    matrix: Any  # an array, or `Columns`
     parts: tuple[tuple[Part, ...], ...]  # of each column
     factors: Mapping[str, pd.Categorical]  # every categorical term, by its name
     constant: tuple[str, ...] = ()  # factors with one level, which have no column
@@ -58,16 +62,16 @@ class Design:
         joined = (sum((part.sources for part in parts), ()) for parts in self.parts)
         return tuple(tuple(dict.fromkeys(names)) for names in joined)
 
-    @property
-    def groupings(self) -> dict[str, tuple[np.ndarray, Any]]:
+    def groupings(self, peers: Peers) -> dict[str, tuple[np.ndarray, Any]]:
         """The codes and levels of each factor. A two-valued number is a factor too."""
         found = {name: (factor.codes, factor.categories) for name, factor in self.factors.items()}
         head = self.matrix[:20]
+        few = peers.min(np.array([len(set(column)) <= 2 for column in head.T]))
         for j, name in enumerate(self.names):
-            if self.sources[j] == (name,) and len(set(head[:, j])) <= 2:
+            if self.sources[j] == (name,) and few[j]:
                 values = self.matrix[:, j]
-                low, high = values.min(), values.max()
-                if low < high and ((values == low) | (values == high)).all():
+                low, high = peers.span(values)
+                if low < high and peers.min(((values == low) | (values == high)).all()):
                     found[name] = (values == high).astype(np.int8), [low, high]
         return found
 
@@ -76,7 +80,7 @@ class Design:
 
         A slope for each level of a factor becomes one common slope when that factor goes.
         """
-        matrix = self.matrix * [left_out.isdisjoint(names) for names in self.sources]
+        matrix = np.asarray(self.matrix) * [left_out.isdisjoint(names) for names in self.sources]
         places: dict[tuple[str, ...], int] = {}
         for j, parts in enumerate(self.parts):
             gone = [part for part in parts if not left_out.isdisjoint(part.sources)]
@@ -99,12 +103,12 @@ def parse_covariates(spec: object, table: Table, role: str) -> Covariates:
     if isinstance(spec, str) and spec not in table:
         expression = expressions.parse(spec, table, role)
         formula.check_operators(expression, role)
-        return Covariates(expression, False, role)
+        return Covariates(expression, False, role, table)
     if isinstance(spec, str) or not isinstance(spec, Iterable):
         spec = [spec]
     names = tuple(dict.fromkeys(table.find(name, role) for name in spec))
     return Covariates(
-        Expression(" + ".join(names), "", names, table.narrow, table.doubts), True, role
+        Expression(" + ".join(names), "", names, table.narrow, table.doubts), True, role, table
     )
 
 
@@ -114,23 +118,29 @@ def build(
     """Build the matrix. `text` names the columns that came as text, not as categories."""
     builder = _from_names if covariates.literal else _from_formula
     design = builder(covariates, columns, text, rows)
-    if not np.isfinite(design.matrix).all():
-        for name, values in zip(design.names, design.matrix.T, strict=True):
+    for j, name in enumerate(design.names):
+        values = design.matrix[:, j]
+        size = np.maximum(values.max(), -values.min())
+        if not size <= 1e150:
             check_finite(values, f"The term {name!r}", rows)
-    size = max(design.matrix.max(initial=0), -design.matrix.min(initial=0))
-    if size > 1e150:
-        name = design.names[int(np.abs(design.matrix).max(axis=0).argmax())]
-        raise InputError(f"The term {name!r} reaches {size:.3g}, too large to square. Rescale it.")
+            raise InputError(
+                f"The term {name!r} reaches {size:.3g}, too large to square. Rescale it."
+            )
+    if len(set(covariates.table.peers.gather(design.names))) > 1:
+        raise InputError(f"The parts of the table give {covariates.role} different columns.")
     return design
 
 
-def _factor(name: str, values: Any, doubts: list[str] | None) -> pd.Categorical:
+def _factor(name: str, values: Any, doubts: list[str] | None, peers: Peers) -> pd.Categorical:
     """`doubts` is given for a column of text, which nobody has declared to be a factor."""
     factor = pd.Categorical(values)
     if is_categorical(values):
         factor = factor.remove_unused_categories()
+    if len(factor.categories) <= MAX_COLUMNS:  # Otherwise an error follows.
+        factor = with_all_levels(name, factor, peers)
     levels = len(factor.categories)
-    too_many = levels > MAX_COLUMNS or levels > max(len(factor) / 2, _FEW_LEVELS)
+    n = len(factor) if levels > MAX_COLUMNS else peers.sum(len(factor))
+    too_many = levels > MAX_COLUMNS or levels > max(n / 2, _FEW_LEVELS)
     if doubts is not None and (hidden := suspects.disguise(values)):
         if too_many:
             raise InputError(f"Column {name!r} holds {hidden}.")
@@ -144,7 +154,7 @@ def _factor(name: str, values: Any, doubts: list[str] | None) -> pd.Categorical:
         raise InputError(f"The term {name!r} is undefined in {factor.isna().sum():,} rows.")
     if too_many:
         raise InputError(
-            f"{name!r} has {levels:,} levels in {len(factor):,} rows, like an identifier or free "
+            f"{name!r} has {levels:,} levels in {n:,} rows, like an identifier or free "
             "text. Leave it out of the covariates or merge its levels; if it identifies groups of "
             "rows, it may belong in cluster=."
         )
@@ -168,7 +178,12 @@ def _from_names(
 ) -> Design:
     terms = {
         name: _Term(
-            _factor(name, columns[name], covariates.expression.doubts if name in text else None)
+            _factor(
+                name,
+                columns[name],
+                covariates.expression.doubts if name in text else None,
+                covariates.table.peers,
+            )
             if is_categorical(columns[name])
             else columns[name],
             (name,),
@@ -184,29 +199,30 @@ def _main_effects(covariates: Covariates, terms: Mapping[str, _Term], n: int) ->
     widths = {name: len(factors[name].categories) - 1 if name in factors else 1 for name in terms}
     _check_size(widths, n, covariates.role)
     parts: list[tuple[Part, ...]] = []
-    blocks = [np.empty((0, n))]
+    vectors: list[np.ndarray] = []
     for name, (value, sources) in terms.items():
         if name in factors:
             parts += [(Part(f"{name}[{level_name(v)}]", sources),) for v in value.categories[1:]]
-            blocks.append(np.arange(1, len(value.categories))[:, None] == value.codes)
+            vectors += [value.codes == code for code in range(1, len(value.categories))]
         else:
             parts.append((Part(name, sources),))
-            blocks.append(np.asarray(value, np.float64)[None])
+            vectors.append(np.asarray(value, np.float64))
     constant = tuple(name for name in terms if not widths[name])
-    matrix = np.concatenate(blocks, dtype=np.float64).T
+    matrix = from_columns(vectors, n, covariates.table.owners)
     return Design(covariates.expression.text, matrix, tuple(parts), factors, constant)
 
 
 def _from_formula(
     covariates: Covariates, columns: Mapping[str, Column], text: set[str], rows: np.ndarray
 ) -> Design:
-    expression, role = covariates.expression, covariates.role
+    expression, role, peers = covariates.expression, covariates.role, covariates.table.peers
     terms = formula.terms(expression, role)
     factors: dict[str, pd.Categorical] = {}
     values: dict[str, Any] = {}
     sizes: dict[str, int] = {}
     for code in dict.fromkeys(code for codes in terms for code in codes):
         name, marked = expression.readable(code), re.fullmatch(r"C\((_c\d+_)\)", code)
+        check_row_by_row(code, expression, peers)
         values[code] = expressions.run(marked[1] if marked else code, expression, columns)
         value = getattr(values[code], "__wrapped__", values[code])
         kind = getattr(getattr(values[code], "__formulaic_metadata__", None), "kind", None)
@@ -217,9 +233,11 @@ def _from_formula(
             raise InputError(f"The term {name!r} must give one value for each row.")
         elif marked or coded or _holds_levels(value):
             is_text = code.isidentifier() and name in text
-            factors[name] = _factor(name, value, expression.doubts if is_text else None)
+            factors[name] = _factor(name, value, expression.doubts if is_text else None, peers)
             sizes[code] = len(factors[name].categories)
-            values[code] = values[code] if coded else pd.Series(factors[name], rows)
+            values[code] = (
+                values[code] if coded and peers.count == 1 else pd.Series(factors[name], rows)
+            )
         else:
             sizes[code] = np.size(value) // len(rows)
             if np.ndim(value) == 1:

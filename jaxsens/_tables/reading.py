@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 
 from jaxsens._errors import InputError, check_choice
-from jaxsens._tables import design, expressions, folds, repeats, replicates, survival, suspects
+from jaxsens._peers import Peers
+from jaxsens._tables import (
+    design,
+    expressions,
+    folds,
+    parts,
+    repeats,
+    replicates,
+    survival,
+    suspects,
+)
 from jaxsens._tables.columns import Column, is_categorical, numbers
 from jaxsens._tables.completeness import select
 from jaxsens._tables.expressions import Expression
@@ -38,6 +48,9 @@ def read_sample(
     usage, scope = Usage.of(table, roles, extras), read_scope(table, roles)
     whole, text = usage.read(table)
     kept = keep_rows(usage, roles, whole, text, scope.inside, arms)
+    parts.check_kinds(kept.columns, peers := table.peers)
+    for expression in usage.outcomes:
+        parts.check_row_by_row(expression.code, expression, peers)
     sample = _convert(table, roles, usage, kept, text, everywhere=len(arms) == 2)
     own = sample.rows
 
@@ -62,16 +75,20 @@ def read_sample(
             fold = folds.read_folds(labels, sample.arm, weights > 0, unit)
         else:
             fold = folds.draw_folds(roles.folds, seed, sample.arm, weights > 0, unit)
+    nulls = collections.Counter(scope.nulls) + collections.Counter(kept.nulls)
     return dataclasses.replace(
         sample,
-        nulls=dict(collections.Counter(scope.nulls) + collections.Counter(kept.nulls)),
-        dropped=scope.dropped + len(scope.inside) - len(own),
-        other_arms=scope.other_arms,
+        nulls=dict(sum(peers.gather(nulls), collections.Counter())),
+        dropped=int(peers.sum(scope.dropped + len(scope.inside) - len(own))),
+        other_arms=int(peers.sum(scope.other_arms)),
+        peers=peers,
+        heaviest=float(peers.max(weights.max())),
+        span=peers.span(sample.y[~np.isnan(sample.y)]),
         weights=weights,
         frequency=frequency,
         survey=survey,
         folds=fold,
-        doubts=tuple(dict.fromkeys(table.doubts)),
+        doubts=parts.shared_doubts(table.doubts, peers),
         imputation=None if roles.imputation else repeats.imputation_column(table, own),
     )
 
@@ -81,7 +98,7 @@ def _convert(
 ) -> Sample:
     columns, rows, outcome = kept.columns, kept.rows, usage.outcomes[0]
     given = {role: columns[name] for role, name in usage.named.items()}
-    arm, treatment = _read_arms(given.get("treatment"), roles, kept.seen, outcome)
+    arm, treatment = _read_arms(given.get("treatment"), roles, kept.seen, outcome, table.peers)
 
     def where(used: np.ndarray, expression: Expression, role: str) -> np.ndarray:
         part = select({name: columns[name] for name in expression.columns}, np.flatnonzero(used))
@@ -97,7 +114,7 @@ def _convert(
     timed = isinstance(roles.outcome, survival.Survival)
     y = where(kept.seen, outcome, "The time" if timed else "The outcome")
     designs = [design.build(model, columns, text, rows) for model in usage.models]
-    weights = _read_weights(given.get("weights"), rows, arm)
+    weights = _read_weights(given.get("weights"), rows, arm, table.peers)
     more: dict[str, Any] = {}
     if timed:
         event = where(kept.seen, usage.outcomes[1], "The event")
@@ -130,26 +147,29 @@ def _convert(
 
 
 def _read_arms(
-    column: Column | None, roles: Roles, seen: np.ndarray, outcome: Expression
+    column: Column | None, roles: Roles, seen: np.ndarray, outcome: Expression, peers: Peers
 ) -> tuple[np.ndarray, Treatment | None]:
     if column is not None:
-        arm, treatment = read_treatment(column, roles.treated, roles.control)
+        arm, treatment = read_treatment(column, roles.treated, roles.control, peers)
         check_arms(treatment)
         return arm, treatment
-    if seen.all() or not seen.any():
+    least, most = peers.span(seen.astype(np.float32))
+    if least == most:
         raise InputError(
             f"Without treatment= this is a missing-data problem, but the outcome {outcome.text!r} "
-            f"is null in {'no' if seen.all() else 'every'} row. Give treatment=, or keep both "
+            f"is null in {'no' if least else 'every'} row. Give treatment=, or keep both "
             "respondents and non-respondents in the table."
         )
     return seen.astype(np.float64), None
 
 
-def _read_weights(column: Column | None, rows: np.ndarray, arm: np.ndarray) -> np.ndarray:
+def _read_weights(
+    column: Column | None, rows: np.ndarray, arm: np.ndarray, peers: Peers
+) -> np.ndarray:
     if column is None:
         return np.ones(len(rows))
     weights = read_weights(column, rows).copy()
-    if not np.bincount(arm.astype(int), weights > 0).all():
+    if len(peers.union(np.unique(arm[weights > 0]))) < len(peers.union(np.unique(arm))):
         raise InputError(
             f"The weights column {column.name!r} is zero throughout one arm. Each arm needs rows "
             "of positive weight."
@@ -168,8 +188,9 @@ def _inspect(table: Table, columns: Mapping[str, Column], usage: Usage, live: np
         elif name in measured:
             values = column.to_numpy() if live.all() else column.to_numpy()[live]
             values = values[~np.isnan(values)] if in_outcome else values
-            table.doubts.extend(suspects.missing_codes(name, values))
-            table.note_numbers(name, values, outcome=in_outcome)
+            if len(values):  # A part of a table may have none.
+                table.doubts.extend(suspects.missing_codes(name, values))
+                table.note_numbers(name, values, outcome=in_outcome)
     if "frequency" in usage.named:
         table.doubts.extend(
             f"{expression.text!r} computes a knot or a summary from the rows, which ignores "

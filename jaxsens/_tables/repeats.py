@@ -1,6 +1,7 @@
 """Signs that a table's rows are not one person each."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,11 +33,11 @@ def imputation_column(table: Table, rows: np.ndarray) -> str | None:
     return None
 
 
-def row_keys(x: np.ndarray, a: np.ndarray, y: np.ndarray) -> np.ndarray:
+def row_keys(x: np.ndarray, a: np.ndarray, y: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
     """A number for each row, which is the same for equal rows and hardly ever for others."""
-    keys = np.nan_to_num(y) + np.pi * a
+    keys = np.nan_to_num(y[rows]) + np.pi * a[rows]
     for j in range(0, x.shape[1], -(-x.shape[1] // _KEY_COLUMNS) or 1):
-        keys += np.log(j + 2.5) * x[:, j]
+        keys += np.log(j + 2.5) * x[rows, j]
     return keys
 
 
@@ -50,8 +51,8 @@ def copies(x: np.ndarray, a: np.ndarray, y: np.ndarray) -> int:
     if len(near) == _PROBES:
         return 1
     keys, wanted = (
-        np.sort(row_keys(x[near], a[near], y[near])),
-        row_keys(x[spread], a[spread], y[spread]),
+        np.sort(row_keys(x, a, y, near)),
+        row_keys(x, a, y, spread),
     )
     counts = np.searchsorted(keys, wanted, "right") - np.searchsorted(keys, wanted, "left")
     usual = int(np.bincount(counts[counts > 1], minlength=1).argmax())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsens._peers import ALONE, Peers
 from jaxsens._tables.design import Design
 from jaxsens._tables.replicates import ReplicateDesign
 from jaxsens._tables.survey import Survey, people_variance
@@ -38,6 +39,9 @@ class Sample:
     survey: Survey | None = None
     frequency: np.ndarray | None = None
     folds: np.ndarray | None = None
+    peers: Peers = ALONE
+    heaviest: float = 1.0  # the greatest weight, in all parts
+    span: tuple[float, float] = 0, 0  # of `y`, in all parts
     outside: int = 0  # how many of the unasked are not in the subset, or in neither compared arm
     other_arms: int = 0  # how many rows were left out for their arm
     doubts: tuple[str, ...] = ()  # warnings about the table
@@ -58,15 +62,16 @@ class Sample:
         return np.ones(len(self.arm)) if self.frequency is None else self.frequency
 
     def count(self, where: np.ndarray) -> int:
-        """The number of people in these rows."""
-        return int(where.sum() if self.frequency is None else self.frequency[where].sum())
+        """The number of people in these rows, in all parts."""
+        own = where.sum() if self.frequency is None else self.frequency[where].sum()
+        return int(self.peers.sum(own))
 
     def variance(self, terms: np.ndarray) -> float:
         """The variance of a sum of the rows' terms, whose total is zero, under the design."""
         survey = self.survey
         if self.frequency is not None and not (survey and survey.clustered):
             return people_variance(terms, self.frequency, survey.row_strata if survey else None)
-        return survey.variance(terms) if survey else float(terms @ terms)
+        return survey.variance(terms) if survey else float(self.peers.sum(terms @ terms))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Give each row of the user's table its value, and a dropped or unasked row NaN."""
@@ -82,7 +87,7 @@ class Sample:
         """With further rows of the table, which get weight zero and the values of other rows."""
         if not len(outside):
             return self
-        donors = np.flatnonzero(self.weights > 0)
+        donors = np.flatnonzero((self.weights > 0) | (not self.weights.any()))
         # They are spread evenly, so as not to move a median that a model of the user's may take.
         donors = donors[np.linspace(0, len(donors) - 1, len(outside)).astype(int)]
         rows = np.append(self.rows, outside)

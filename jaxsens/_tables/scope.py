@@ -9,6 +9,7 @@ from jaxsens._errors import InputError, listing
 from jaxsens._tables import expressions
 from jaxsens._tables.columns import Column, is_categorical, level_name, numbers, plain
 from jaxsens._tables.completeness import complete_rows, select
+from jaxsens._tables.parts import check_row_by_row
 from jaxsens._tables.roles import Level, Roles
 from jaxsens._tables.table import Table
 from jaxsens._tables.treatment import read_treatment
@@ -48,7 +49,9 @@ def read_scope(table: Table, roles: Roles) -> Scope:
         column = _column(table, table.find(roles.treatment, "treatment"), inside)
         known = np.flatnonzero(column.notna())
         if len(known):
-            arm, _ = read_treatment(select({"": column}, known)[""], roles.treated, roles.control)
+            arm, _ = read_treatment(
+                select({"": column}, known)[""], roles.treated, roles.control, table.peers
+            )
             others = inside[known[arm > 1]]
             inside = np.delete(inside, known[arm > 1])
     outside = study[:0]
@@ -95,6 +98,7 @@ def _in_subset(
     condition = expressions.parse(roles.subset, table, "subset")
     if not condition.columns:
         raise InputError(f"subset={condition.text!r} uses no column of the table.")
+    check_row_by_row(condition.code, condition, table.peers)
     columns = {name: _column(table, name, rows) for name in condition.columns}
     tested = condition.tested_for_nulls
     null = {
@@ -108,6 +112,8 @@ def _in_subset(
             f"subset={condition.text!r} must be true or false in each row, but it takes the values "
             f'{found}. Write a condition such as "age >= 65".'
         )
+    if not values.any() and table.peers.count > 1:
+        raise InputError(f"subset={condition.text!r} leaves a part with no rows. Each needs one.")
     if not values.any():
         raise InputError(" ".join([f"No row is in subset={condition.text!r}.", *table.doubts]))
     return rows[known[values == 1]], np.delete(rows, known), nulls

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._errors import InputError, suggestion
+from jaxsens._peers import ALONE, Peers
 
 MAX_ROWS = 100_000_000
 _NUMBER = re.compile(r"[\d.]+[eE][+-]?\d+")
@@ -21,13 +22,20 @@ class Table:
     Attributes:
         doubts: The warnings that reading it has given rise to.
         narrow: The decimal digits of each column that was asked for and is less than float64.
+        peers: The processes that hold its other parts.
+        owners: See `Columns`. None if the caller's edits would reach the columns that were read.
     """
 
-    def __init__(self, data: Any) -> None:
+    peers = ALONE
+    owners: list[object] | None = None
+
+    def __init__(self, data: Any, peers: Peers = ALONE) -> None:
         library = type(data).__module__.partition(".")[0]
         if library == "polars" and hasattr(data, "collect"):
             data = data.collect()
-        self._data, self._library = data, library
+        self._data, self._library, self.peers = data, library, peers
+        copies = isinstance(data, pd.DataFrame) and int(pd.__version__.partition(".")[0]) >= 3
+        self.owners = [] if copies or library in ("polars", "pyarrow") else None
         labels: list[Hashable]
         if isinstance(data, pd.DataFrame):
             labels, self.index = list(data.columns), data.index.copy()
@@ -81,6 +89,8 @@ class Table:
     def column(self, name: str) -> "pd.Series[Any]":
         """A column in the dtype it came in, indexed by position."""
         values = self._load(self.names.index(name))
+        if self.owners is not None and isinstance(getattr(self, "_data", None), pd.DataFrame):
+            self.owners.append(values)
         if isinstance(values, np.ndarray) and not values.dtype.isnative:
             values = values.astype(values.dtype.newbyteorder())
         if hasattr(values, "devices"):  # a JAX array

@@ -1,10 +1,12 @@
 """Which arm each row is in."""
 
-from typing import NamedTuple
+import collections
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsens._errors import InputError, listing
+from jaxsens._peers import ALONE, Peers
 from jaxsens._tables.columns import Column, level_name
 
 MAX_ARMS = 12
@@ -25,7 +27,7 @@ class Treatment(NamedTuple):
 
 
 def read_treatment(
-    column: Column, treated: object, control: object = None
+    column: Column, treated: object, control: object = None, peers: Peers = ALONE
 ) -> tuple[np.ndarray, Treatment]:
     """Number each row's arm: 0 for the controls, 1 for the treated, and the others from 2 on.
 
@@ -33,8 +35,12 @@ def read_treatment(
     """
     codes, found = column.array.factorize()
     order = found.argsort()
-    levels, counts = list(found[order]), np.bincount(codes)[order]
-    names = [level_name(level) for level in levels]
+    mine = list(found[order])
+    tally: collections.Counter[Any] = collections.Counter()
+    for part in peers.gather(dict(zip(mine, np.bincount(codes)[order], strict=True))):
+        tally.update(part)
+    levels = mine if peers.count == 1 else sorted(tally)
+    names, counts = [level_name(level) for level in levels], [tally[level] for level in levels]
     shown = listing(f"{name!r} ({count:,})" for name, count in zip(names, counts, strict=True))
     if len(levels) == 1 or (len(levels) > 2 and (control is None or treated is None)):
         remedy = (
@@ -71,7 +77,8 @@ def read_treatment(
     if first == second:
         raise InputError(f"treated= and control= are both {names[first]!r}. Name two levels.")
     ranked = [second, first, *(i for i in range(len(levels)) if i not in (first, second))]
-    arm = np.argsort(order[ranked]).astype(np.float64)[codes]
+    number = {levels[i]: float(arm) for arm, i in enumerate(ranked)}
+    arm = np.array([number[level] for level in found])[codes]
     others = tuple(names[i] for i in ranked[2:])
     return arm, Treatment(column.name, names[second], names[first], others)
 

@@ -8,14 +8,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
-from jaxsens.core._arguments import Lambdas, as_count, as_data, as_lambdas, as_vector
+from jaxsens.core._arguments import (
+    Lambdas,
+    as_count,
+    as_data,
+    as_lambdas,
+    as_sampling,
+    as_vector,
+    device_of,
+)
 from jaxsens.core._base.derivatives import no_derivative
 from jaxsens.core._base.runner import INLINE
 from jaxsens.core._base.status import Bounds, Status
 from jaxsens.core._bounding.arms import Solver
 from jaxsens.core._fitting.protocol import PropensityModel
 from jaxsens.core._resampling import slices
-from jaxsens.core._resampling.plans import Multinomial
+from jaxsens.core._resampling.sampling import Sampling
 from jaxsens.core._study.method import Method, as_method
 from jaxsens.core._study.prepare import prepare
 from jaxsens.core._study.questions import bounds_solver, evaluate, resample, shift_solver
@@ -78,6 +86,9 @@ def bootstrap(
     outcome_x: ArrayLike | None = None,
     scale: str = "difference",
     trim: float | None = None,
+    cluster: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    resampling: str = "multinomial",
     slice_size: int | None = None,
 ) -> Bounds:
     """`bounds` in each of `n_boot` resamples of the rows, as one compiled program.
@@ -87,6 +98,10 @@ def bootstrap(
     Args:
         key: A JAX random key. `jax.random.key(s)` gives the resamples of `analyze(seed=s)`.
         n_boot: The number of resamples, a Python integer.
+        cluster: An integer for each row. Rows that share one are resampled together.
+        strata: An integer for each row. Each stratum is resampled by itself, and needs two or more
+            rows, or clusters.
+        resampling: "multinomial", or "poisson" for an independent count for each row or cluster.
         slice_size: The most resamples to run at once. It changes memory and speed, not the draws.
             The default suits the backend. Lower it when you `vmap` over many data sets.
 
@@ -97,20 +112,27 @@ def bootstrap(
     """
     data = as_data(x, a, y, weights, outcome_x)
     method = as_method(estimand, estimator, propensity, scale, trim=trim)
-    return resampled(key, data, method, lambdas, n_boot, slice_size)
+    sampling = as_sampling(cluster, strata, resampling, data.y)
+    return resampled(key, data, method, sampling, lambdas, n_boot, slice_size)
 
 
 def resampled(
-    key: Array, data: Data, method: Method, lambdas: Lambdas, n_boot: int, slice_size: int | None
+    key: Array,
+    data: Data,
+    method: Method,
+    sampling: Sampling,
+    lambdas: Lambdas,
+    n_boot: int,
+    slice_size: int | None,
 ) -> Bounds:
     """`bootstrap`, for checked data and a method."""
     if slice_size is None:
         cpu = data.rows.cpu
         each = slices.resample_bytes(len(data.x), data.x.shape[1], method.estimator.vectors)
-        budget = slices.CPU_BUDGET if cpu else slices.ACCELERATOR_BUDGET
+        budget = slices.CPU_BUDGET if cpu else slices.accelerator_budget(device_of(data.x))
         slice_size = slices.slice_size(len(data.x), each, budget, cpu=cpu)
     sizes = as_count("n_boot", n_boot, 1), as_count("slice_size", slice_size, 1)
-    result: Bounds = _bootstrap(key, data, method, as_lambdas(lambdas, data.y), *sizes)
+    result: Bounds = _bootstrap(key, data, method, sampling, as_lambdas(lambdas, data.y), *sizes)
     return result
 
 
@@ -159,15 +181,23 @@ def bounded(data: Data, method: Method, lambdas: Array) -> Bounds:
     return evaluate(study, _solver(study, lambdas), study.full)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(5, 6))
 def _bootstrap(
-    key: Array, data: Data, method: Method, lambdas: Array, n_boot: int, size: int
+    key: Array,
+    data: Data,
+    method: Method,
+    sampling: Sampling,
+    lambdas: Array,
+    n_boot: int,
+    size: int,
 ) -> Bounds:
-    study, plan = _study(data, method), Multinomial.of(jax.random.key_data(key), len(data.y))
+    seed = jax.random.key_data(key)
+    plan, valid = sampling.plan(seed, data.y, data.rows)
+    study = _study(data, method, valid)
     solver = _solver(study, lambdas)
 
     def one(number: Array) -> Bounds:
-        return evaluate(study, solver, resample(INLINE, study, plan, number, plan.seed, number))
+        return evaluate(study, solver, resample(INLINE, study, plan, number, seed, number))
 
     return slices.map_slices(one, n_boot, size)
 
@@ -178,7 +208,7 @@ def _shifted(data: Data, method: Method, h: Array) -> Array:
     return evaluate(study, shift_solver(INLINE, study, h), study.full).lower[0]
 
 
-def _study(data: Data, method: Method) -> Study:
+def _study(data: Data, method: Method, valid: ArrayLike = True) -> Study:
     """Fit a sample whose values nobody has checked."""
     if method.estimator.learned:
         raise InputError("For estimator='dvds', give your own models' values to core.dvds_bounds.")
@@ -189,7 +219,9 @@ def _study(data: Data, method: Method) -> Study:
         fixed = ["y", "x" if data.outcome_x is None else "outcome_x"]
         data = data._replace(**{name: no_derivative(reason, getattr(data, name)) for name in fixed})
     study = prepare(INLINE, data, method)
-    status = jnp.where(_is_valid(data, method), study.full.status, jnp.int32(Status.INVALID_INPUT))
+    status = jnp.where(
+        _is_valid(data, method) & valid, study.full.status, jnp.int32(Status.INVALID_INPUT)
+    )
     return study._replace(full=study.full._replace(status=status))
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsens._errors import InputError
+from jaxsens._errors import InputError, check_choice
 from jaxsens.core._base.rows import Rows
+from jaxsens.core._resampling.plans import RESAMPLINGS
+from jaxsens.core._resampling.sampling import Sampling
 from jaxsens.core._study.values import Data
 
 Lambdas = ArrayLike | list[float] | tuple[float, ...]
@@ -30,9 +32,24 @@ def as_data(x: Any, a: Any, y: Any, weights: Any, outcome_x: Any) -> Data:
         y,
         jnp.ones_like(y) if weights is None else as_vector("weights", weights, y),
         None if outcome_x is None else _as_matrix("outcome_x", outcome_x, y),
-        Rows.exact(len(y), cpu=jax.default_backend() == "cpu"),
+        Rows.exact(len(y), cpu=is_cpu(x)),
         x.shape[1],
     )
+
+
+def device_of(x: Array) -> Any:
+    """Where an array is; or, if it is traced, where JAX would put one."""
+    if not isinstance(x, jax.core.Tracer):
+        return next(iter(x.devices()))
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def is_cpu(x: Array) -> bool:
+    """Whether the program for this array should suit a CPU."""
+    if isinstance(x, jax.core.Tracer) and jax.config.jax_default_device is None:  # type: ignore[attr-defined]
+        return jax.default_backend() == "cpu"
+    return bool(device_of(x).platform == "cpu")
 
 
 def as_vector(name: str, values: Any, y: Array) -> Array:
@@ -55,6 +72,15 @@ def as_labels(name: str, values: Any, y: Array) -> Array | None:
             f"{name} must be integers of shape {y.shape}, not {labels.dtype} of {labels.shape}."
         )
     return labels
+
+
+def as_sampling(cluster: Any, strata: Any, resampling: str, y: Array) -> Sampling:
+    """Check how the rows were sampled, and how they are to be resampled."""
+    check_choice("resampling", resampling, RESAMPLINGS)
+    if resampling == "poisson" and strata is not None:
+        raise InputError("resampling='poisson' cannot go with strata=, whose sizes are fixed.")
+    labels = as_labels("cluster", cluster, y), as_labels("strata", strata, y)
+    return Sampling(*labels, resampling == "poisson")
 
 
 def _as_matrix(name: str, values: Any, y: Array) -> Array:

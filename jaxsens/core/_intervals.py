@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsens.core._api import bounded, resampled
-from jaxsens.core._arguments import Lambdas, as_data, as_labels, as_lambdas
+from jaxsens.core._arguments import Lambdas, as_data, as_labels, as_lambdas, as_sampling
 from jaxsens.core._fitting.protocol import PropensityModel
 from jaxsens.core._resampling.normal import critical_value, normal_limits, standard_error
 from jaxsens.core._resampling.percentile import Interval, check_alpha, percentile_interval
@@ -30,6 +30,9 @@ def guarded_interval(
     outcome_x: ArrayLike | None = None,
     scale: str = "difference",
     trim: float | None = None,
+    cluster: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    resampling: str = "multinomial",
     slice_size: int | None = None,
 ) -> Interval:
     """The percentile interval, with a phantom worst-case row in each arm of each resample.
@@ -39,7 +42,9 @@ def guarded_interval(
     """
     data = as_data(x, a, y, weights, outcome_x)
     method = as_method(estimand, estimator, propensity, scale, trim=trim, guarded=True)
-    return percentile_interval(resampled(key, data, method, lambdas, n_boot, slice_size), alpha)
+    sampling = as_sampling(cluster, strata, resampling, data.y)
+    draws = resampled(key, data, method, sampling, lambdas, n_boot, slice_size)
+    return percentile_interval(draws, alpha)
 
 
 def analytic_interval(

@@ -15,10 +15,10 @@ from jaxsens.core._fitting.scores import FixedScores
 from jaxsens.core._resampling.intervals import INTERVALS, IntervalMethod
 from jaxsens.core._resampling.normal import normal_limits
 from jaxsens.core._resampling.percentile import MAX_FAILED_SHARE, low_quantile
-from jaxsens.core._resampling.plans import Given, Multinomial, Plan, Units
+from jaxsens.core._resampling.plans import RESAMPLINGS, Given, Multinomial, Plan, Poisson, Units
 from jaxsens.core._resampling.slices import (
-    ACCELERATOR_BUDGET,
     CPU_BUDGET,
+    accelerator_budget,
     resample_bytes,
     slice_size,
 )
@@ -38,11 +38,11 @@ from jaxsens.core._study.scales import SCALES, finish
 from jaxsens.core._study.values import Data, Resample, Study
 
 __all__ = [
-    "ACCELERATOR_BUDGET",
     "CPU_BUDGET",
     "ESTIMATORS",
     "INTERVALS",
     "MAX_FAILED_SHARE",
+    "RESAMPLINGS",
     "SCALES",
     "SIDES",
     "Arms",
@@ -57,6 +57,7 @@ __all__ = [
     "Method",
     "Multinomial",
     "Plan",
+    "Poisson",
     "Propensity",
     "Regression",
     "Resample",
@@ -67,6 +68,7 @@ __all__ = [
     "Solver",
     "Study",
     "Units",
+    "accelerator_budget",
     "arm_scores",
     "as_count",
     "as_method",

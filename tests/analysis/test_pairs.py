@@ -3,6 +3,7 @@
 import itertools
 import re
 
+import jax
 import numpy as np
 import pytest
 from sklearn.linear_model import LinearRegression
@@ -22,6 +23,7 @@ OPTIONS = {
     "analytic": {"interval": "analytic"},
     "Replicates": {"resamples": jaxsens.Replicates("r[01]", "bootstrap")},
     "resamples": {"resamples": counts(2)},
+    "poisson": {"resampling": "poisson"},
     "ato": {"estimand": "ato"},
     "trim": {"trim": 0.3},
     "Survival": {"outcome": jaxsens.Survival("time", "event", horizon=6)},
@@ -34,6 +36,8 @@ OPTIONS = {
     "weights": {"weights": "k"},
     "risk_ratio": {"scale": "risk_ratio"},
 }
+MESH = jax.make_mesh((2,), ("rows",))
+UNSHARDED = "quantile_balancing dvds guarded Replicates resamples Survival three frequency cluster lipschitz"
 PAIRS = [
     pair
     for pair in itertools.combinations(OPTIONS, 2)
@@ -57,6 +61,8 @@ def run(*names):
     options = {key: value for name in names for key, value in OPTIONS[name].items()}
     if not {"analytic", "Replicates", "resamples"} & set(names):
         options["n_boot"] = 0 if "dvds" in names and "guarded" not in names else 2
+    if {"dvds", "poisson"} == set(names):
+        options |= {"n_boot": 2, "interval": "percentile"}
     return analyze(DATA, lambdas=[1, 1.7], **options)
 
 
@@ -94,6 +100,17 @@ def test_pair(first, second):
             "n_boot": 9,
         },
         {"interval": "replicate"},
+        {"resampling": "poisson", "strata": "k"},
+        {"mesh": MESH, "interval": "analytic"},
+        *(
+            {"mesh": MESH, "partitioned": True} | more
+            for more in (
+                *(OPTIONS[name] for name in UNSHARDED.split()),
+                {"strata": "k"},
+                {"resampling": "multinomial"},
+                {"propensity": jaxsens.core.RidgeLogistic(1)},
+            )
+        ),
         {"estimator": "quantile_balancing", "folds": 3, "frequency": "k"},
         {"scale": "odds_ratio", **OPTIONS["Survival"]},
         {"propensity": "probit", **OPTIONS["three"]},

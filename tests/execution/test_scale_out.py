@@ -8,6 +8,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from execution.test_partitioned import check_two_processes
 from numpy.testing import assert_allclose
 from studies import ROOT, analyze, draws_of, table
 
@@ -23,7 +24,7 @@ import functools, os, sys
 import jax, jaxsens, jaxlib._jax as runtime, numpy as np
 from studies import analyze, draws_of, table
 from jaxsens import InputError
-from jaxsens._execution import mesh as sharding
+from jaxsens._execution.resampling import Resampling
 
 address, rank, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.config.update("jax_num_cpu_devices", 2)
@@ -38,7 +39,7 @@ mesh = jax.make_mesh((4,), ("resamples",))
 result = analyze(table("rare_levels"), n_boot=100, mesh=mesh)
 np.save(path, draws_of(result))
 if rank == 0:  # It must not need the other process.
-    assert result.tipping_point().ci > 1
+    assert result.worst_case_weights(2).shape == (200, 2)
 for call, options in [
     (analyze, {"seed": rank}),
     (analyze, {"propensity": ["logit", "probit"][rank]}),
@@ -50,14 +51,18 @@ for call, options in [
     except InputError as error:
         print(error, flush=True)
 
+from execution.test_partitioned import in_two_processes
+in_two_processes(mesh, rank, path)
+
 if rank == 1:  # This process is lost in the middle of a run.
-    gather, calls = sharding._gather, []
-    sharding._gather = lambda *a: os._exit(9) if len(calls) == 3 else calls.append(1) or gather(*a)
-try:
-    analyze(table("rare_levels"), n_boot=3000, mesh=mesh)
-    print("finished", flush=True)
-except jax.errors.JaxRuntimeError:
-    print("failed", flush=True)
+    items, calls = Resampling.items, []
+    Resampling.items = lambda *a: os._exit(9) if len(calls) == 4 else calls.append(1) or items(*a)
+for partitioned in (True, False):
+    try:
+        analyze(table("rare_levels"), n_boot=3000, mesh=mesh, partitioned=partitioned)
+        print("finished", flush=True)
+    except jax.errors.JaxRuntimeError:
+        print("failed", flush=True)
 os._exit(1)
 """
 
@@ -108,7 +113,8 @@ def test_two_processes(expected, tmp_path):
     for rank, (out, errors) in enumerate(printed):
         assert out.count("different data or options") == 4, errors
         assert_allclose(np.load(tmp_path / f"{rank}.npy"), expected, atol=1e-11)
-    assert printed[0][0].endswith("failed\n"), printed[0][1]
+    check_two_processes(*(tmp_path / f"{rank}.npy" for rank in (0, 1)))
+    assert printed[0][0].endswith("failed\nfailed\n"), printed[0][1]
 
 
 def test_the_schedule_keeps_to_the_budget(monkeypatch):

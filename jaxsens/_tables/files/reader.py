@@ -2,8 +2,10 @@
 
 import contextlib
 import hashlib
+import os
 import unicodedata
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ import pandas as pd
 
 from jaxsens._errors import InputError, listing
 from jaxsens._tables.columns import Column, level_name
-from jaxsens._tables.files import encoding, grid, r, sheets, source, typed
+from jaxsens._tables.files import encoding, folder, grid, r, sheets, source, typed
 from jaxsens._tables.files.cells import CellReader, mask_markers
 from jaxsens._tables.files.options import ReadOptions
 from jaxsens._tables.files.typed import Typed
@@ -26,21 +28,28 @@ class FileTable(Table):
 
     Attributes:
         notes: What the user should know about how the file was read.
-        checksum: The SHA-256 of the file as given.
+        checksum: The SHA-256 of the file as given; of a folder, see `folder.read`.
     """
 
     def __init__(self, path: str, options: ReadOptions) -> None:
-        name = "standard input" if path == "-" else path
-        content = source.read_bytes(path)
-        self.checksum = hashlib.sha256(content).hexdigest()
         self.notes: list[str] = []
+        self.owners = []
         self._options = options
         self._cells: CellReader | None = None
         self._labelled: str | None = None
-        content = source.decompress(content, name)
-        self._where = f"{name} as {(kind := source.format_of(content, path))}"
-        with self._reading(""):
-            self._file = self._read(content, kind)
+        if path not in ("-", "") and os.path.isdir(os.path.expanduser(path)):  # noqa: PTH111, PTH112
+            if options.sheet is not None:
+                raise InputError("--sheet is for spreadsheets and R workspaces, not for a folder.")
+            self._where = f"the folder {path}"
+            with self._reading(""):
+                self._file, self.checksum = folder.read(Path(path).expanduser(), self.notes)
+        else:
+            name, content = "standard input" if path == "-" else path, source.read_bytes(path)
+            self.checksum = hashlib.sha256(content).hexdigest()
+            content = source.decompress(content, name)
+            self._where = f"{name} as {(kind := source.format_of(content, path))}"
+            with self._reading(""):
+                self._file = self._read(content, kind)
         self.index = pd.RangeIndex(self._file.rows)
         self._set_names([unicodedata.normalize("NFC", str(n)).strip() for n in self._file.names])
 

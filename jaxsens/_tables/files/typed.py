@@ -55,15 +55,16 @@ def read_arrow(content: bytes, kind: str) -> Typed:
             feather = require("pyarrow.feather", "files", "Reading Feather")
             table = feather.read_table(io.BytesIO(content))
         schema, rows, load = table.schema, table.num_rows, table.column
-    # Parquet keeps a categorical of numbers as plain numbers, with a remark from pandas.
+    names = schema.names
+    return Typed(names, rows, lambda j: arrow_column(load(j), names[j], schema), {})
+
+
+def arrow_column(values: Any, name: str, schema: Any) -> Any:
+    """Parquet keeps a categorical of numbers as plain numbers, with a remark from pandas."""
     described = (schema.pandas_metadata or {}).get("columns", [])
     factors = {entry["field_name"] for entry in described if entry["pandas_type"] == "categorical"}
-
-    def column(position: int) -> Any:
-        values = load(position).to_pandas(integer_object_nulls=True)
-        return values.astype("category") if schema.names[position] in factors else values
-
-    return Typed(schema.names, rows, column, {})
+    column = values.to_pandas(integer_object_nulls=True)
+    return column.astype("category") if name in factors else column
 
 
 def read_statistical(content: bytes, kind: str, options: ReadOptions) -> Typed:

@@ -3,6 +3,8 @@
 Arrays have more places than the sample has rows, so that samples of similar size share a compiled
 program. The number of rows is data, and the loops stop there: the padding costs memory, but next
 to no time. A loop whose length is data has no reverse mode, so derivatives use `whole` rows.
+
+The rows may be one device's shard of a table. Sums are then over all the shards.
 """
 
 import dataclasses
@@ -30,9 +32,11 @@ class Rows:
     count: Any
     places: int = static()
     block: int = static()  # Each arm is padded to whole blocks.
-    chunk: int = static()  # what stays in a CPU's cache during a product, or keeps a GPU busy
+    chunk: int = static()  # what stays in a CPU's cache during a product; on a GPU, all
     stride: int = static()  # the step of the other loops; `places` if they do not skip the padding
     cpu: bool = static()
+    axis: str | None = static(default=None)  # of the mesh over which the rows are sharded
+    first: Any = None  # the position of a shard's first row in the whole table
 
     @classmethod
     def exact(cls, count: int, *, cpu: bool) -> "Rows":
@@ -40,7 +44,7 @@ class Rows:
         most = 384 if cpu else 65536
         block = max(32, power_of_two(min(count // 32, most)))
         blocks = _divide_up(count, block) + 1
-        chunks = _divide_up(blocks, most // block)
+        chunks = _divide_up(blocks, most // block) if cpu else 1
         chunk = _divide_up(blocks, chunks) * block
         return cls(np.int32(count), chunks * chunk, block, chunk, chunks * chunk, cpu)
 
@@ -79,8 +83,33 @@ class Rows:
         """These rows for a sum without a matrix product, which gains nothing from small chunks."""
         return dataclasses.replace(self, chunk=self.stride)
 
+    @property
+    def fine(self) -> "Rows":
+        """These rows for cross-products in each resample, which would fill a GPU's memory."""
+        return self if self.cpu else dataclasses.replace(self, chunk=self.block)
+
+    @property
+    def local(self) -> "Rows":
+        """This shard by itself."""
+        return dataclasses.replace(self, axis=None)
+
+    def across(self, value: T) -> T:
+        """Add up something of each shard."""
+        return value if self.axis is None else lax.psum(value, self.axis)
+
+    def greatest(self, value: Array) -> Array:
+        """The greatest of something of each shard."""
+        return value if self.axis is None else lax.pmax(value, self.axis)
+
+    def total(self, dtype: Any) -> Array:
+        """The number of rows in all the shards."""
+        return self.across(jnp.asarray(self.count, dtype))
+
     def sum(self, term: Callable[..., T], *arrays: Array) -> T:
         """Add up `term(*arrays)`, itself a sum over rows, a chunk at a time."""
+        return self.across(self._sum(term, arrays))
+
+    def _sum(self, term: Callable[..., T], arrays: tuple[Array, ...]) -> T:
         length = max(map(len, arrays))
         chunks, rest = divmod(length, self.chunk)
         if not self.skips and length <= self.chunk:
@@ -104,12 +133,12 @@ class Rows:
             return total + term(*block), None
 
         if not self.skips:
-            return lax.scan(jax.checkpoint(add, prevent_cse=False), zero, arrays)[0]
+            return self.across(lax.scan(jax.checkpoint(add, prevent_cse=False), zero, arrays)[0])
 
         def add_at(index: Array, total: Array) -> Array:
             return add(total, tuple(v[0] for v in _pieces(arrays, index, 1, len(arrays[0]))))[0]
 
-        return lax.fori_loop(np.int32(0), self._trips(self.block), add_at, zero)
+        return self.across(lax.fori_loop(np.int32(0), self._trips(self.block), add_at, zero))
 
     def map(self, function: Callable[..., T], *arrays: Array) -> T:
         """Apply a function that treats each block by itself. Skipped padding gets zeros."""
@@ -152,6 +181,11 @@ class Rows:
     def _trips(self, size: int) -> Array:
         """The padding of the first arm moves the last row up by less than a block."""
         return lax.div(self.count + np.int32(self.block + size - 2), np.int32(size))
+
+
+def take_rows(values: Array, order: Array) -> Array:
+    """The rows at these positions, which are in range."""
+    return values.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def by_arm(arm: Array, block_totals: Array) -> Array:

@@ -70,8 +70,14 @@ class _Totals(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _extrema(in_order: bool, arms: Arms, lambdas: Array) -> Array:
     """For values that are not in order, the sorted answer is a start to be improved."""
-    totals, limits = _best_cuts(arms, lambdas)
-    return limits if in_order else _dinkelbach(arms, totals, lambdas, limits)
+    rows = arms.rows
+    totals, limits = _best_cuts(arms._replace(rows=rows.local), lambdas)
+    if rows.axis is None:
+        return limits if in_order else _dinkelbach(arms, totals, lambdas, limits)
+    # Each shard is sorted by itself. The mean of their answers is a guess, and exact at Λ = 1.
+    weight = (totals.known + totals.mass)[None, None]
+    totals, guess = rows.across((totals, jnp.where(weight > 0, weight * limits, 0)))
+    return _dinkelbach(arms, totals, lambdas, guess / (totals.known + totals.mass)[None, None])
 
 
 @_extrema.defjvp
@@ -177,6 +183,8 @@ def _dinkelbach(arms: Arms, totals: _Totals, lambdas: Array, start: Array) -> Ar
             heavy = arms.total(term)
             means = totals.guarded(arms.phantom, strength).mean(strength, heavy[:2], heavy[2:])
             gain = side * (means - limits)
+            if arms.rows.axis is not None:  # The start is no mean that some z gives.
+                gain = jnp.where(passes == 0, jnp.abs(gain), gain)
             return jnp.where(gain > 0, means, limits), passes + 1, jnp.any(gain > tolerance)
 
         return lax.while_loop(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsens.core._base.numerics import dot, epsilon, gram, nonzero
-from jaxsens.core._base.rows import Rows
+from jaxsens.core._base.rows import Rows, take_rows
 
 
 class Basis(NamedTuple):
@@ -42,10 +42,11 @@ def standardise(x: Array, weights: Array) -> Array:
 
 
 @jax.jit
-def orthonormalise(x: Array, weights: Array, rows: Rows) -> Basis:
+def orthonormalise(x: Array, weights: Array, rows: Rows, order: Array) -> Basis:
     """Orthonormalise the columns in order, dropping those that the earlier ones explain.
 
-    Fitted values do not depend on the basis, so the change of basis carries no derivative.
+    Fitted values do not depend on the basis, so the change of basis carries no derivative. The
+    rows of the result are those in `order`, which spares a copy of a large table.
     """
     fixed, share = lax.stop_gradient((x, weights / rows.whole.sum(jnp.sum, weights)))
     mean = rows.whole.sum(dot, share, fixed)
@@ -66,7 +67,8 @@ def orthonormalise(x: Array, weights: Array, rows: Rows) -> Basis:
     transform = lax.fori_loop(0, 2, refine, identity)
     diagonal = jnp.diag(transform)[:, None]
     hold = jnp.where(diagonal > 0, transform / nonzero(diagonal), identity)
-    return Basis(rows.map(lambda part: columns(part, transform), x), hold, diagonal[:, 0] > 0)
+    z = rows.map(lambda order: columns(take_rows(x, order), transform), order)
+    return Basis(z, hold, diagonal[:, 0] > 0)
 
 
 def _gram_schmidt(products: Array, transform: Array, rounding: Array) -> Array:

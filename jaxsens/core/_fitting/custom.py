@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsens._errors import InputError
 from jaxsens.core._base.numerics import static
-from jaxsens.core._base.rows import Rows
+from jaxsens.core._base.rows import Rows, take_rows
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._fitting.fingerprint import Fingerprint
 from jaxsens.core._fitting.optax import OptaxModel
@@ -47,8 +47,9 @@ class _Custom(Propensity):
     model: PropensityModel
     state: Fingerprint | None = static()  # A program is compiled again when this changes.
 
-    def transform(self, run: Runner, x: Array, weights: Array, rows: Rows) -> Features:
-        return Features(run.once(_transform, self, x, weights) if self.weighs_features else x)
+    def features(self, run: Runner, x: Array, weights: Array, rows: Rows, order: Array) -> Features:
+        values = run.once(_transform, self, x, weights) if self.weighs_features else x
+        return Features(run.once(take_rows, values, order))
 
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:
         return run.once(_fit, self, design, None, weights, heavy=True)

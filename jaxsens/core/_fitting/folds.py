@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsens.core._base.numerics import dot, gram, inverse, nonzero, quick_sum, sigmoid
@@ -24,18 +23,6 @@ class Part(NamedTuple):
     weights: Array
     fold: Array
     rows: Rows
-
-
-def features_of(run: Runner, model: Propensity, x: Array, weights: Array, rows: Rows) -> Any:
-    """The model's `Features`, with a row for each place."""
-    features = model.transform(run, x, weights, rows)
-    if len(features.values) == rows.places:
-        return features
-    return features._replace(values=run.once(_filled, features.values, rows))
-
-
-def _filled(values: Array, rows: Rows) -> Array:
-    return values[np.minimum(np.arange(rows.places), len(values) - 1)]
 
 
 def start_of(run: Runner, model: Propensity, design: Design, weights: Array) -> Any:
@@ -104,7 +91,7 @@ def near_quantile(
 
         return part.rows.sum(term, part.weights, part.fold, part.z, y)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Any) -> Any:
         coef, old, pace, steps, _ = state
         direction = dot(inverted, old)
         coef = coef + pace * direction
@@ -116,7 +103,6 @@ def near_quantile(
         return coef, new, pace * jnp.clip(ratio, 0.1, 10), steps + 1, size
 
     # The first step has no slope yet, and only computes it. It doubles the pace.
-    first: tuple[Array, ...]
     first = start, jnp.zeros_like(start), 10 * width, jnp.int32(0), jnp.ones_like(width)
     settled = 1e-6 * tau * (1 - tau)
     return lax.while_loop(lambda s: (s[4] > settled) & (s[3] < _MAX_PILOT_STEPS), advance, first)[0]

@@ -132,4 +132,7 @@ def curvature(family: Family, coef: Array, problem: Problem) -> Array:
 
 def _mean(term: Callable[[Array, Array, Array], Array], problem: Problem) -> Array:
     z, response, weights, _, rows = problem
-    return rows.whole.sum(term, weights, z, response) / rows.whole.sum(jnp.sum, weights)
+    # A CPU's loops may stop at the padding, and then have no reverse mode.
+    return (rows.whole if rows.cpu else rows).sum(term, weights, z, response) / rows.whole.sum(
+        jnp.sum, weights
+    )

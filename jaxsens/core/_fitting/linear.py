@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxsens._errors import InputError
 from jaxsens.core._base.derivatives import at_root
 from jaxsens.core._base.numerics import dot, static
-from jaxsens.core._base.rows import Rows
+from jaxsens.core._base.rows import Rows, take_rows
 from jaxsens.core._base.runner import INLINE, Runner
 from jaxsens.core._fitting.basis import orthonormalise, standardise, with_intercept
 from jaxsens.core._fitting.likelihood import LINKS, Binary, Family, Problem, curvature, score
@@ -52,8 +52,8 @@ class Regression(Propensity):
         """Each row's arm, as the family codes it."""
         return design.sign
 
-    def transform(self, run: Runner, x: Array, weights: Array, rows: Rows) -> Features:
-        basis = run.once(orthonormalise, x, weights, rows, heavy=True)
+    def features(self, run: Runner, x: Array, weights: Array, rows: Rows, order: Array) -> Features:
+        basis = run.once(orthonormalise, x, weights, rows, order, heavy=True)
         return Features(basis.z, basis.kept)
 
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:
@@ -65,7 +65,7 @@ class Regression(Propensity):
 
     def refit(self, run: Runner, design: Design, weights: Array, start: Any) -> Fit:
         trial = run.each(_try, (self, design, start), weights, heavy=True)
-        return run.mend(_settle, (self, design), weights, trial)
+        return run.mend(_settle, (self, design._replace(rows=design.rows.fine)), weights, trial)
 
     def follow(self, design: Design, weights: Array, params: Any) -> Array:
         equations = functools.partial(score, self.family), functools.partial(curvature, self.family)
@@ -107,8 +107,8 @@ class Ridge(Regression):
     orthonormal: ClassVar[bool] = False
     weighs_features: ClassVar[bool] = True
 
-    def transform(self, run: Runner, x: Array, weights: Array, rows: Rows) -> Features:
-        return Features(run.once(_standardised, x, weights))
+    def features(self, run: Runner, x: Array, weights: Array, rows: Rows, order: Array) -> Features:
+        return Features(run.once(take_rows, run.once(_standardised, x, weights), order))
 
 
 def _standardised(x: Array, weights: Array) -> Array:

@@ -34,16 +34,16 @@ class Propensity(abc.ABC):
     # It is the user's code: it gets no padded columns, cannot skip the padded rows, and its
     # programs are not kept on disk.
     foreign: ClassVar[bool] = False
-    # Its `transform` must get the rows of the table and no others.
+    # Its features must come from the rows of the table and no others.
     exact_rows: ClassVar[bool] = False
-    # Its log odds depend on the weights through `transform`, and not only through the fit.
+    # Its log odds depend on the weights through its features, and not only through the fit.
     weighs_features: ClassVar[bool] = False
     # Its features are the `Basis` of the covariates, which the outcome model can share.
     orthonormal: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def transform(self, run: Runner, x: Array, weights: Array, rows: Rows) -> Features:
-        """Make the features, in the order of the table."""
+    def features(self, run: Runner, x: Array, weights: Array, rows: Rows, order: Array) -> Features:
+        """Make the features of the rows in `order`. The others are in the order of the table."""
 
     @abc.abstractmethod
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:
@@ -75,4 +75,5 @@ class Propensity(abc.ABC):
 
     def separates(self, params: Any, design: Design, weights: Array) -> Array:
         """Whether these parameters tell the arms apart without fail."""
-        return jnp.all((self.margin(params, design.features, design.sign) > 0) | (weights == 0))
+        right = (self.margin(params, design.features, design.sign) > 0) | (weights == 0)
+        return design.rows.across(jnp.any(~right).astype(jnp.int32)) == 0

@@ -63,7 +63,7 @@ def warm_start(
     heavy = jnp.kron(jnp.eye(len(coef) // len(heavy), dtype=z.dtype), heavy / totals[1])
     information = hessian[0, 0]
     inverse = pseudo_inverse(hessian + jnp.diag(penalty + 100 * resolution(coef) * information))
-    n, q = (jnp.asarray(count, coef.dtype) for count in (rows.count, columns))
+    n, q = rows.total(coef.dtype), jnp.asarray(columns, coef.dtype)
     # How much more an error moves the heavily weighted rows than a typical row.
     leverage = jnp.maximum(jnp.sqrt(dot(heavy.ravel(), inverse.ravel()) * information / q), 1)
     tolerance = jnp.maximum(_tolerance(n, q, tight), 30 * epsilon(coef))

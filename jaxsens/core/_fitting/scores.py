@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsens.core._base.rows import Rows
+from jaxsens.core._base.rows import Rows, take_rows
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._fitting.propensity import Design, Features, Propensity
 from jaxsens.core._fitting.protocol import Fit
@@ -18,8 +18,8 @@ from jaxsens.core._fitting.protocol import Fit
 class FixedScores(Propensity):
     """The propensities are the first column of `x`. Nothing is fitted."""
 
-    def transform(self, run: Runner, x: Array, weights: Array, rows: Rows) -> Features:
-        return Features(run.once(_logits, x))
+    def features(self, run: Runner, x: Array, weights: Array, rows: Rows, order: Array) -> Features:
+        return Features(run.once(_logits, x, order))
 
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:
         return Fit((), True)
@@ -34,8 +34,9 @@ class FixedScores(Propensity):
         return features[:, 0]
 
 
-def _logits(x: Array) -> Array:
-    return jnp.log(x[:, :1]) - jnp.log1p(-x[:, :1])
+def _logits(x: Array, order: Array) -> Array:
+    scores = take_rows(x[:, :1], order)
+    return jnp.log(scores) - jnp.log1p(-scores)
 
 
 def _nothing(weights: Array) -> Fit:

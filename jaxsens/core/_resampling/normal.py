@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsens.core._base.numerics import namespace, nonzero
 from jaxsens.core._resampling.percentile import Interval
+from jaxsens.core._resampling.units import number_units
 
 
 def normal_limits(bounds: Any, errors: Any, critical: Any, *, ratio: bool) -> Interval:
@@ -40,21 +41,12 @@ def standard_error(terms: Array, cluster: Array | None, strata: Array | None) ->
     if cluster is None and strata is None:
         return _root(jnp.sum(terms**2, axis=-1))
     n = terms.shape[-1]
-    inner = jnp.arange(n, dtype=jnp.int32) if cluster is None else cluster
-    outer = jnp.zeros(n, jnp.int32) if strata is None else strata
-    order = jnp.lexsort((inner, outer))
-
-    def starts(labels: Array) -> Array:
-        return jnp.append(True, labels[order][1:] != labels[order][:-1])
-
-    first = starts(inner) | starts(outer)
-    unit, stratum = jnp.cumsum(first) - 1, jnp.cumsum(starts(outer)) - 1
-    ordered = terms.reshape(-1, n).T[order]
-    totals = jax.ops.segment_sum(ordered, unit, n)[unit]  # Each row has its unit's.
-    share = first.astype(terms.dtype)[:, None]
+    units, rows = number_units(n, cluster, strata), terms.reshape(-1, n).T
+    totals = jax.ops.segment_sum(rows, units.unit, n)[units.unit]  # Each row has its unit's.
+    share = 1 / jnp.bincount(units.unit, length=n)[units.unit, None].astype(terms.dtype)
     if strata is not None:
-        size = jax.ops.segment_sum(share, stratum, n)[stratum]
-        totals -= jax.ops.segment_sum(ordered, stratum, n)[stratum] / size
+        size = units.sizes[units.stratum, None].astype(terms.dtype)
+        totals -= jax.ops.segment_sum(rows, units.stratum, n)[units.stratum] / size
         share *= jnp.where(size > 1, size / nonzero(size - 1), jnp.nan)
     return _root(jnp.sum(share * totals**2, axis=0)).reshape(terms.shape[:-1])
 

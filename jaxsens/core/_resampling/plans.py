@@ -1,5 +1,6 @@
 """Where a resample's multipliers come from. A seeded one depends only on seed and number."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -9,12 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsens.core._base.rows import Rows
-from jaxsens.core._resampling.words import random_words
+from jaxsens.core._base.rows import Rows, take_rows
+from jaxsens.core._resampling.units import Numbering
+from jaxsens.core._resampling.words import random_words, word_pair
 
 # From this many places, counts are tallied one resample at a time, which keeps them in the cache.
 _DRAW_SINGLY = 16_000
 
+# A word from each of these on adds one to a Poisson count. Beyond them, 32 bits resolve nothing.
+_POISSON_STEPS = np.floor(2**32 * np.cumsum([1 / math.factorial(k) for k in range(12)]) / math.e)
+
+RESAMPLINGS = "multinomial", "poisson"
 Lookup = Callable[[Array], Array]
 
 
@@ -35,7 +41,7 @@ def resample_weights(plan: Plan, rows: Rows, order: Array, weights: Array, item:
     def times(weights: Array, multipliers: Array) -> Array:
         return weights * multipliers.astype(weights.dtype)
 
-    if rows.cpu and rows.places >= _DRAW_SINGLY:
+    if rows.cpu and rows.places >= _DRAW_SINGLY and not isinstance(plan, Poisson):
         drawn = jax.custom_batching.sequential_vmap(multipliers)(plan, rows, order, item)
         return rows.map(times, weights, drawn)
     lookup = plan.draw(item, rows)
@@ -79,7 +85,7 @@ class Multinomial(NamedTuple):
         more = picks(jnp.where(index < half, both[0], both[1]), index < self.words)
         needed = jnp.cumsum(more < n, dtype=jnp.uint32) <= rejected
         counts = _tally(counts, jnp.where(needed, more, np.uint32(rows.places)))
-        return lambda order: _take(counts, order)
+        return lambda order: take_rows(counts, order)
 
 
 def _spare(rejections: float) -> int:
@@ -119,9 +125,26 @@ class Units(NamedTuple):
             np.uint32(draws.sum()),
         )
 
+    @classmethod
+    def traced(
+        cls, seed: Any, units: Numbering, rows: Rows, dtype: Any, *, strata: bool
+    ) -> "Units":
+        """`of`, inside a trace. A stratum of one unit has an infinite factor."""
+        size = units.sizes
+        draws = jnp.maximum(size - int(strata), 0)
+        source = jnp.searchsorted(
+            jnp.cumsum(draws), np.arange(rows.places, dtype=np.int32), "right"
+        )
+        first, among = (
+            values.at[source].get(mode="clip").astype(jnp.uint32)
+            for values in (jnp.cumsum(size) - size, jnp.maximum(size, 1))
+        )
+        factor = (size.astype(dtype) / draws.astype(dtype))[units.stratum]
+        return cls(seed, units.unit, factor, first, among, jnp.sum(draws, dtype=jnp.uint32))
+
     def draw(self, item: Array, rows: Rows) -> Lookup:
         def add(positions: Array, counts: Array) -> Array:
-            first, size = _take(self.first, positions), _take(self.size, positions)
+            first, size = take_rows(self.first, positions), take_rows(self.size, positions)
             words = random_words(self.seed, item, positions)
             pick = lax.div(words[0], lax.div(np.uint32(2**32 - 1), size))
             # One second chance leaves a unit's probability off by under (size / 2³²)².
@@ -129,25 +152,40 @@ class Units(NamedTuple):
             return _tally(counts, jnp.where(positions < self.draws, pick, np.uint32(rows.places)))
 
         counts = rows.fold(add, _blank(rows), self.draws, rows.places)
-        return lambda order: _take(counts, _take(self.of_row, order)) * _take(self.factor, order)
+        return lambda order: (
+            take_rows(counts, take_rows(self.of_row, order)) * take_rows(self.factor, order)
+        )
+
+
+class Poisson(NamedTuple):
+    """An independent count for each row or cluster, from its position in the whole table alone."""
+
+    seed: Any
+    of_row: Any = None  # each row's cluster, if it has one
+
+    def draw(self, item: Array, rows: Rows) -> Lookup:
+        def counts(order: Array) -> Array:
+            own = order if self.of_row is None else take_rows(self.of_row, order)
+            position = own.astype(jnp.uint32) + (np.uint32(0) if rows.first is None else rows.first)
+            word, _ = word_pair(self.seed, item, position)
+            passed = ((word >= step).astype(jnp.int32) for step in _POISSON_STEPS.astype(np.uint32))
+            return functools.reduce(lax.add, passed)
+
+        return counts
 
 
 class Given(NamedTuple):
     """The caller's own resamples. The item is the multiplier of each row."""
 
     def draw(self, item: Array, rows: Rows) -> Lookup:
-        return lambda order: _take(item, order)
+        return lambda order: take_rows(item, order)
 
 
 def _blank(rows: Rows) -> Array:
-    """A count is at most Poisson(1), so one byte holds it."""
-    return jnp.zeros(rows.places, jnp.uint8)
+    """A count is at most Poisson(1), so one byte holds it. But a GPU adds no less than 32 bits."""
+    return jnp.zeros(rows.places, jnp.uint8 if rows.cpu else jnp.uint32)
 
 
 def _tally(counts: Array, picks: Array) -> Array:
     """Count the picks. Those past the end are dropped."""
-    return counts.at[picks].add(np.uint8(1), mode="drop", wrap_negative_indices=False)
-
-
-def _take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return counts.at[picks].add(counts.dtype.type(1), mode="drop", wrap_negative_indices=False)

@@ -1,7 +1,7 @@
 """Resamples are vmapped a slice at a time, which bounds the memory."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,13 @@ from jaxsens.core._base.numerics import power_of_two
 T = TypeVar("T")
 
 CPU_BUDGET = 768 * 2**20
-ACCELERATOR_BUDGET = 4 * 2**30
+_ACCELERATOR_BUDGET = 16 * 2**30  # if it does not say how much it has
+
+
+def accelerator_budget(device: Any) -> int:
+    """The memory for a slice. Each slice costs launches and waits, so there should be few."""
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    return _ACCELERATOR_BUDGET if limit is None else int(limit) // 3
 
 
 def resample_bytes(n: int, p: int, vectors: int) -> int:

@@ -10,7 +10,14 @@ _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 @jax.jit
 def random_words(seed: Array, number: Array, positions: Array) -> Array:
-    """Two words for each position, `(2, len(positions))`, by Threefry-2x32.
+    """`word_pair` as one array, `(2, len(positions))`."""
+    left, right = word_pair(seed, number, positions)
+    # A selection stays a vector loop when XLA fuses it, and a concatenation does not.
+    return jnp.where(lax.broadcasted_iota(jnp.int32, (2, 1), 0) == 0, left[None], right[None])
+
+
+def word_pair(seed: Array, number: Array, positions: Array) -> tuple[Array, Array]:
+    """Two words for each position, by Threefry-2x32.
 
     This is JAX's own generator. Written out, it compiles to one vector loop, where JAX's CPU
     version makes five passes through memory; and no JAX setting can change the stream.
@@ -26,5 +33,4 @@ def random_words(seed: Array, number: Array, positions: Array) -> Array:
             right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
         left = lax.add(left, keys[stage % 3])
         right = lax.add(right, lax.add(keys[(stage + 1) % 3], np.uint32(stage)))
-    # A selection stays a vector loop when XLA fuses it, and a concatenation does not.
-    return jnp.where(lax.broadcasted_iota(jnp.int32, (2, 1), 0) == 0, left[None], right[None])
+    return left, right

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsens.core._base.numerics import nonzero
+from jaxsens.core._base.rows import take_rows
 from jaxsens.core._base.running import beyond
 from jaxsens.core._base.status import Status, first_failure
 from jaxsens.core._study.layout import Layout
@@ -39,7 +40,7 @@ def censor(
     """A step: the `weights`, `mass` and `status` of a `Resample`, with the factor applied."""
     rows, arm = layout.rows, layout.arm
     whole = jnp.repeat(own[arm], rows.block).astype(mass.dtype) * weights + mass
-    held = rows.map(lambda order: _take(whole, order), course.order)
+    held = rows.map(lambda order: take_rows(whole, order), course.order)
     behind = beyond(arm, held, after=True)
 
     def handed_on(lost: Array, held: Array, behind: Array) -> Array:
@@ -49,13 +50,9 @@ def censor(
     factors = rows.map(lambda lost, gain: jnp.where(lost, 0, jnp.exp(gain)), course.lost, gained)
 
     def apply(rank: Array, weights: Array, mass: Array) -> tuple[Array, Array]:
-        factor = _take(factors, rank)
+        factor = take_rows(factors, rank)
         return weights * factor, mass * factor
 
     stranded = jnp.any(course.lost & (held > 0) & (behind == 0))
     status = first_failure(status, (stranded, Status.SHORT_FOLLOW_UP))
     return *rows.map(apply, course.rank, weights, mass), status
-
-
-def _take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsens.core._base.rows import Rows
+from jaxsens.core._base.rows import Rows, take_rows
 
 
 class Layout(NamedTuple):
@@ -23,7 +23,7 @@ class Layout(NamedTuple):
 
     def take(self, values: Array) -> Array:
         """Put values in this order."""
-        return values.at[self.row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return take_rows(values, self.row)
 
     def restore(self, values: Any) -> Any:
         """Undo `take` for one value a row: to `places` values in JAX, or to n in NumPy."""
@@ -40,7 +40,7 @@ def arrange(a: Array, key: Array, rows: Rows) -> Layout:
     number, n, size = lax.iota(jnp.int32, len(a)), rows.count, rows.block
     group = jnp.where(number < n, (a != 0).astype(jnp.int32), 2)
     order = lax.sort((group, key, number), num_keys=2)[2]
-    controls = rows.whole.sum(lambda group: jnp.sum(group == 0, dtype=jnp.int32), group)
+    controls = jnp.sum(group == 0, dtype=jnp.int32)
     boundary = (controls + (size - 1)) & -size
     place = lax.iota(jnp.int32, rows.places)
     treated = place >= boundary

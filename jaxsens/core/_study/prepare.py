@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsens.core._base.numerics import dot, nonzero
-from jaxsens.core._base.rows import Rows
+from jaxsens.core._base.rows import Rows, take_rows
 from jaxsens.core._base.runner import Runner, Singly
 from jaxsens.core._base.status import Status
 from jaxsens.core._fitting.basis import orthonormalise
 from jaxsens.core._fitting.outcome import Outcome, fit_outcome
-from jaxsens.core._fitting.propensity import Design, Propensity
+from jaxsens.core._fitting.propensity import Design, Features, Propensity
 from jaxsens.core._fitting.protocol import Fit
 from jaxsens.core._study.censoring import order_in_time
 from jaxsens.core._study.guard import make_guard
@@ -29,25 +29,30 @@ def prepare(run: Runner, data: Data, method: Method) -> Study:
         _centre, data.a, data.y, data.weights, method.estimand.seen, centred, rows
     )
     basis = coef = outcome = None
-    if estimator.models_outcome:
-        outcome_x = data.x if data.outcome_x is None else data.outcome_x
-        basis = run.once(orthonormalise, outcome_x, table_weights, rows, heavy=True)
-        if estimator.augmented:
-            seen = table_weights
-            if data.level is not None:
-                seen = run.once(_compared, table_weights, data.level)
-            coef, value, predictions = run.once(fit_outcome, basis, data.a, value, seen, rows)
+    outcome_x = data.x if data.outcome_x is None else data.outcome_x
+    if estimator.augmented:  # The rows are sorted by their residuals.
+        in_order = np.arange(data.a.shape[0], dtype=np.int32)
+        basis = run.once(orthonormalise, outcome_x, table_weights, rows, in_order, heavy=True)
+        seen = table_weights
+        if data.level is not None:
+            seen = run.once(_compared, table_weights, data.level)
+        coef, value, predictions = run.once(fit_outcome, basis, data.a, value, seen, rows)
     layout, weights, sign, value, spread = run.once(_sort, data.a, value, table_weights, rows)
     frame = Frame(layout, method.estimand, value, centre, spread)
     if basis is not None:
-        basis = basis._replace(z=run.once(_take, layout, basis.z))
+        basis = basis._replace(z=run.once(take_rows, basis.z, layout.row))
+    elif estimator.models_outcome:
+        basis = run.once(orthonormalise, outcome_x, table_weights, rows, layout.row, heavy=True)
+    if basis is not None:
         outcome = Outcome(basis, coef)
 
     if basis is not None and data.outcome_x is None and model.orthonormal:
-        features, kept = basis.z, basis.kept
+        features, kept = Features(basis.z, basis.kept)
     else:
-        features, kept = lay_out_features(run, model, data.x, table_weights, layout)
-    level, fold = (v if v is None else run.once(_take, layout, v) for v in (data.level, data.fold))
+        features, kept = model.features(run, data.x, table_weights, rows, layout.row)
+    level, fold = (
+        v if v is None else run.once(take_rows, v, layout.row) for v in (data.level, data.fold)
+    )
     design = Design(features, sign, rows, data.columns, level)
     fit = model.fit(run, design, weights)
     start = model.start(run, design, weights, fit.params)
@@ -80,19 +85,11 @@ def other_covariates(run: Runner, study: Study, x: Array, weights: Array) -> tup
     `weights` are in the order of the table, and the greatest is 1.
     """
     model, frame = study.method.model, study.frame
-    features, _ = lay_out_features(run, model, x, weights, frame.layout)
+    features, _ = model.features(run, x, weights, frame.layout.rows, frame.layout.row)
     design = study.design._replace(features=features)
     fit = model.fit(run, design, study.weights)
     log_odds, *_, status = run.once(_assess, model, design, frame, study.weights, fit)
     return log_odds, status
-
-
-def lay_out_features(
-    run: Runner, model: Propensity, x: Array, weights: Array, layout: Layout
-) -> tuple[Array, Array | None]:
-    """The model's `Features`, in the order of the layout."""
-    values, kept = model.transform(run, x, weights, layout.rows)
-    return run.once(_take, layout, values), kept
 
 
 def _centre(
@@ -101,9 +98,11 @@ def _centre(
     """Scale the weights, and take each arm's mean off. A constant outcome becomes exactly zero."""
     a = lax.stop_gradient(a)
     y = jnp.where(jnp.where(a == 1, seen[1], seen[0]) & jnp.isfinite(y), y, 0)
-    weights /= lax.stop_gradient(jnp.max(weights))
+    weights /= rows.greatest(lax.stop_gradient(jnp.max(weights)))
     own, fixed = lax.stop_gradient((jnp.stack([weights * (1 - a), weights * a], axis=1), y))
     anchor = fixed[jnp.argmax(own, axis=0)]
+    if rows.axis is not None:
+        anchor = rows.greatest(jnp.where(jnp.max(own, axis=0) > 0, anchor, -jnp.inf))
     deviation = fixed - jnp.where(a == 1, anchor[1], anchor[0])
     totals = rows.whole.sum(
         lambda own, v: dot(jnp.stack([v, jnp.ones_like(v)]), own), own, deviation
@@ -122,13 +121,9 @@ def _sort(
     layout = arrange(*lax.stop_gradient((a, value)), rows)
     sign = jnp.repeat(2 * layout.arm - 1, rows.block).astype(value.dtype)
     value = layout.take(value)
-    share = layout.real.astype(value.dtype) / jnp.asarray(rows.count, value.dtype)
+    share = layout.real.astype(value.dtype) / rows.total(value.dtype)
     spread = rows.whole.sum(dot, share, jnp.abs(lax.stop_gradient(value)))
     return layout, jnp.where(layout.real, layout.take(weights), 0), sign, value, spread
-
-
-def _take(layout: Layout, values: Array) -> Array:
-    return layout.take(values)
 
 
 def _assess(

@@ -15,7 +15,6 @@ from jaxsens.core._bounding.shift import Shift
 from jaxsens.core._fitting.protocol import Fit
 from jaxsens.core._resampling.plans import Plan, resample_weights
 from jaxsens.core._study.guard import draw_phantom
-from jaxsens.core._study.prepare import lay_out_features
 from jaxsens.core._study.scales import finish
 from jaxsens.core._study.values import Frame, Resample, Study
 from jaxsens.core._study.weighing import refitted
@@ -113,7 +112,9 @@ def influence(study: Study, solver: Solver, x: Array | None) -> Array:
     def both(weights: Array) -> Array:
         design = study.design
         if x is not None:
-            features, _ = lay_out_features(INLINE, model, x, layout.restore(weights), layout)
+            features, _ = model.features(
+                INLINE, x, layout.restore(weights), layout.rows, layout.row
+            )
             design = design._replace(features=features)
         fit = Fit(model.follow(design, weights, study.params), True)
         fitted = refitted(INLINE, study._replace(design=design), weights, fit)
@@ -121,4 +122,5 @@ def influence(study: Study, solver: Solver, x: Array | None) -> Array:
         return jnp.stack([bounds.lower[0], bounds.upper[0]])
 
     jacobian: Array = jax.jacrev(both)(study.weights)
-    return jacobian
+    # Each shard computes the bounds, and the derivative is that of their sum.
+    return jacobian / layout.rows.across(1)

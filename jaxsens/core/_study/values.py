@@ -86,3 +86,4 @@ class Study(NamedTuple):
     course: Course | None = None
     guard: Guard | None = None
     fold: Array | None = None  # (places,)
+    siblings: tuple[Any, ...] = ()  # on the host: the studies of this process's other shards

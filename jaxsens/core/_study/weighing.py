@@ -61,7 +61,7 @@ def weigh(
 
     rows = design.rows.whole if model.foreign else design.rows
     mass, block_totals = rows.map(blocks, design.features, design.sign, weights)
-    totals = by_arm(frame.layout.arm, block_totals)
+    totals = rows.across(by_arm(frame.layout.arm, block_totals))
     status = first_failure(
         status,
         (~jnp.all(totals > 0), Status.EMPTY_ARM),
