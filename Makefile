@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test examples lint bench dev clean
+.PHONY: demo test examples lint bench gpu-plan dev clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsens demo
@@ -23,10 +23,19 @@ lint: dev
 bench: dev
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
+# JAX for CUDA takes 3 GB, so it gets an environment of its own. No GPU is needed.
+gpu-plan: .venv-gpu/.installed
+	.venv-gpu/bin/python benchmarks/gpu_plan.py $(ARGS)
+
+.venv-gpu/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable . "jax[cuda13]==0.10.2"
+	touch $@
+
 dev: $(VENV)/.installed-dev
 
 clean:
-	rm -rf .venv .venv-newest dist .*_cache
+	rm -rf .venv .venv-newest .venv-gpu dist .*_cache
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

@@ -31,9 +31,9 @@ def fish():
     return Case(jaxsens.datasets.load_fish(), covariates=FISH_COVARIATES, **study)
 
 
-def normal(n, p=20, rare_levels=0):
+def normal(n, p=20, rare_levels=0, seed=0):
     """Normal covariates; the log odds have deviation 0.8. Each rare level has about six rows."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     x = rng.standard_normal((p, n))
     table = pd.DataFrame(x.T, columns=[f"x{j}" for j in range(p)], copy=False)
     if rare_levels:

@@ -6,21 +6,22 @@ python benchmarks/run.py [--against COMMIT] [PART ...]
 import argparse
 import functools
 import os
-import resource
 import subprocess
 import sys
 import warnings
 
 import baseline
 import cases
+import cluster
 import floor
 import jax
 import numpy as np
+import options
 import peer
 import waiting
 from cases import LAMBDAS
 from threadpoolctl import threadpool_limits
-from timing import race, show, timed, versions
+from timing import peak_bytes, race, show, timed, versions
 
 import jaxsens
 
@@ -49,20 +50,20 @@ def main_case(case, rounds, *, speedup, peer_speedup, peer_resamples, extra):
     print(f"  first call, compiling included: {timed(case.analyze)():.1f} s")
     arrays = case.arrays()
     variants = {"saipw": {"estimator": "saipw"}, "fifty": {"lambdas": np.geomspace(1, 20, 50)}}
-    for options in variants.values():
-        case.analyze(n_boot=1, **options)
+    for changes in variants.values():
+        case.analyze(n_boot=1, **changes)
     runs = {
         "sipw": timed(case.analyze),
         "baseline": timed(baseline.bootstrap, *arrays, LAMBDAS, N_BOOT),
         "threaded": timed(threaded_baseline, *arrays, LAMBDAS, N_BOOT),
         "one": timed(case.analyze, lambdas=np.e),
-        **{name: timed(case.analyze, **options) for name, options in variants.items()},
+        **{name: timed(case.analyze, **changes) for name, changes in variants.items()},
         **extra,
     }
     times = race(rounds, **runs)
     show("baseline / SIPW", times["baseline"] / times["sipw"], f"target ≥ {speedup}")
     show("baseline with a batch on each core / SIPW", times["threaded"] / times["sipw"])
-    show("SAIPW / SIPW", times["saipw"] / times["sipw"], "target ≤ 2.5")
+    show("SAIPW / SIPW", times["saipw"] / times["sipw"], "target ≤ 2.45")
     show("50 Λ / 5 Λ", times["fifty"] / times["sipw"], "target ≤ 1.5")
     if peer.installed():
         scale = N_BOOT / peer_resamples
@@ -92,8 +93,8 @@ def medium():
     """n = 100,000, p = 20"""
     arithmetic = floor.arithmetic(100_000, 20, N_BOOT)
     arithmetic()
-    options = {"speedup": 4, "peer_speedup": 1000, "peer_resamples": 20}
-    times = main_case(cases.normal(100_000), 3, extra={"floor": timed(arithmetic)}, **options)
+    targets = {"speedup": 7, "peer_speedup": 1000, "peer_resamples": 20}
+    times = main_case(cases.normal(100_000), 3, extra={"floor": timed(arithmetic)}, **targets)
     show("SIPW / arithmetic floor", times["sipw"] / times["floor"], "target about 2")
 
 
@@ -119,7 +120,7 @@ def methods():
         saipw_tipping=tipping(augmented),
         sharp=timed(sharp),
     )
-    show("quantile balancing / SIPW", times["sharp"] / times["sipw"], "target ≤ 30")
+    show("quantile balancing / SIPW", times["sharp"] / times["sipw"], "target ≤ 6")
     for name in ("sipw", "saipw"):
         show(f"tipping point / analysis, {name}", times[f"{name}_tipping"] / times[name], "about 1")
     case.analyze(lambdas=np.e, n_boot=1, lipschitz=jaxsens.Lipschitz(9))
@@ -156,8 +157,7 @@ def peak_memory(n, n_boot):
 
 def alone(n, n_boot):
     seconds = timed(cases.normal(n).analyze, n_boot=n_boot)()
-    unit = 1 if sys.platform == "darwin" else 1024
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9, seconds)
+    print(peak_bytes() / 1e9, seconds)
 
 
 def million():
@@ -178,7 +178,13 @@ def million():
 
 def ten_million():
     """n = 10,000,000, p = 20"""
-    show("peak GB, 100 resamples", peak_memory(10**7, 100), "target < 12")
+    peak = peak_memory(10**7, 40)
+    show(f"peak of {peak:.1f} GB / the table's size", peak / (10**7 * 169e-9), "target ≤ 3.3")
+
+
+def thirty_million():
+    """n = 30,000,000, p = 20. It needs 24 GB"""
+    show("peak GB, 8 resamples", peak_memory(3 * 10**7, 8))
 
 
 def float32():
@@ -196,7 +202,19 @@ def float32():
 
 PARTS = {
     part.__name__: part
-    for part in (*waiting.PARTS, fish, medium, methods, awkward, million, ten_million, float32)
+    for part in (
+        *waiting.PARTS,
+        fish,
+        medium,
+        methods,
+        awkward,
+        million,
+        ten_million,
+        thirty_million,
+        cluster.two_processes,
+        float32,
+        *options.PARTS,
+    )
 }
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -29,6 +30,13 @@ def race(rounds, **runs):
     medians = dict(zip(runs, map(statistics.median, zip(*times, strict=True)), strict=True))
     print(f"  median seconds of {rounds}: " + ", ".join(f"{k} {v:.3g}" for k, v in medians.items()))
     return medians
+
+
+def peak_bytes():
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
 
 
 def show(label, value, target=""):

@@ -25,10 +25,10 @@ def collect(job: Job) -> Iterator[str]:
 def on_coverage(job: Job, doubt: str) -> str:
     """A doubt about the interval, with the option that helps."""
     if job.method.guarded:
-        return "The guarded interval allows for that."
+        return "The guarded interval is meant for that."
     if job.method.estimator.guards:
-        return f"{doubt} interval='guarded' allows for that."
-    return f"{doubt} With estimator='sipw', interval='guarded' allows for that."
+        return f"{doubt} interval='guarded' is meant for that."
+    return f"{doubt} With estimator='sipw', interval='guarded' is meant for that."
 
 
 def _repeated_rows(job: Job) -> Iterator[str]:

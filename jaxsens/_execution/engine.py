@@ -139,13 +139,16 @@ class Engine:
                 ahead, self.study, self.resampling.plan(rows), self.resampling.words, solvers, items
             )
 
-    def _allowed(self, extra: int = 0) -> memory.Schedule:
+    def need(self, extra: int = 0) -> memory.Need:
+        """The memory that its resamples are expected to take."""
         study, estimator = self.study, self.study.method.estimator
         parts = study.method.population, study.design.level, study.course
         more = sum(count for count, part in zip((1, 2, 7), parts, strict=True) if part is not None)
         estimator = estimator._replace(vectors=estimator.vectors + more)
-        need = memory.Need.of(self.rows.places, self._width, estimator, extra)
-        return memory.schedule(self.rows.places, need, self.resources)
+        return memory.Need.of(self.rows.places, self._width, estimator, extra, cpu=self.rows.cpu)
+
+    def _allowed(self, extra: int = 0) -> memory.Schedule:
+        return memory.schedule(self.rows.places, self.need(extra), self.resources)
 
     def _slice_function(self, question: Question, size: int) -> Callable[[np.ndarray], Bounds]:
         """Compile a slice, and return the function from its resamples' numbers to their bounds."""

@@ -27,15 +27,15 @@ class Need(NamedTuple):
     each: int
 
     @classmethod
-    def of(cls, n: int, p: int, estimator: Estimator, extra: int = 0) -> "Need":
+    def of(cls, n: int, p: int, estimator: Estimator, extra: int = 0, *, cpu: bool = True) -> "Need":
         """`extra` is other memory in use."""
         shared = _machine.sample_bytes(n, p, models_outcome=estimator.models_outcome)
-        return cls(shared + extra, resample_bytes(n, p, estimator.vectors))
+        return cls(shared + extra, resample_bytes(n, p, estimator.vectors, cpu=cpu))
 
 
 def check(n: int, p: int, estimator: Estimator, resources: Resources, extra: int = 0) -> None:
     """Refuse a job that has no room for even one resample."""
-    least = sum(Need.of(n, p, estimator, extra))
+    least = sum(Need.of(n, p, estimator, extra, cpu=resources.cpu))
     source = "this machine has" if resources.cpu else "the device has"
     _machine.check_fits(least, _installed(resources), source, n, p)
     _machine.check_fits(least, available(resources), "memory_budget is", n, p)

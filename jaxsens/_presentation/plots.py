@@ -141,7 +141,7 @@ def overlap(arms: Mapping[str, tuple[np.ndarray, np.ndarray | None]], ax: "Axes 
         ax.stairs(-share if i else share, edges, label=f" {shown} ({heights.sum():,.0f})", **style)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):.3g}%")
-    of = f" of {canvas.literal(next(iter(arms)), 30)}" if len(arms) > 2 else ""
+    of = f" of arm {canvas.literal(next(iter(arms)), 30)}" if len(arms) > 2 else ""
     ax.set(xlim=(edges[0], edges[-1]), xlabel=f"Fitted propensity{of}", ylabel="Share of the arm")
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -21,8 +21,9 @@ def accelerator_budget(device: Any) -> int:
     return _ACCELERATOR_BUDGET if limit is None else int(limit) // 3
 
 
-def resample_bytes(n: int, p: int, vectors: int) -> int:
+def resample_bytes(n: int, p: int, vectors: int, *, cpu: bool) -> int:
     """A generous estimate of the working memory of one resample, in float64."""
+    vectors -= 0 if cpu else 2  # A GPU keeps no arrays for the next slice.
     return 8 * (vectors * n + 2 * min(n, 4096) * (p + 1) + 12 * (p + 1) ** 2)
 
 
