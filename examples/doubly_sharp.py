@@ -69,9 +69,11 @@ def one_case(name, data_sets, run=map):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=300)
-    count = parser.parse_args(arguments).data_sets
+    parser.add_argument("--only", default="", help="run the cases whose names start so")
+    options = parser.parse_args(arguments)
+    names = [name for name in CASES if name.startswith(options.only)]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        table = pd.concat(one_case(name, count, pool.map) for name in CASES)
+        table = pd.concat(one_case(name, options.data_sets, pool.map) for name in names)
     print(table.round(3).to_string(index=False))
 
 

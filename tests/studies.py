@@ -23,6 +23,7 @@ N, P = 200, 4
 LAMBDAS = np.array([1.0, 1.6, 3.0, 20.0])
 ESTIMANDS = ["ate", "att", "atc", "mean", "nonrespondent_mean"]
 COLUMNS = [f"x{j}" for j in range(P)]
+WEIGHTS = np.random.default_rng(5).lognormal(sigma=0.5, size=N)
 
 FISH = {
     "treatment": "fish_level",

@@ -27,7 +27,9 @@ class Need(NamedTuple):
     each: int
 
     @classmethod
-    def of(cls, n: int, p: int, estimator: Estimator, extra: int = 0, *, cpu: bool = True) -> "Need":
+    def of(
+        cls, n: int, p: int, estimator: Estimator, extra: int = 0, *, cpu: bool = True
+    ) -> "Need":
         """`extra` is other memory in use."""
         shared = _machine.sample_bytes(n, p, models_outcome=estimator.models_outcome)
         return cls(shared + extra, resample_bytes(n, p, estimator.vectors, cpu=cpu))

@@ -128,7 +128,9 @@ def resampled(
     """`bootstrap`, for checked data and a method."""
     if slice_size is None:
         cpu = data.rows.cpu
-        each = slices.resample_bytes(len(data.x), data.x.shape[1], method.estimator.vectors, cpu=cpu)
+        each = slices.resample_bytes(
+            len(data.x), data.x.shape[1], method.estimator.vectors, cpu=cpu
+        )
         budget = slices.CPU_BUDGET if cpu else slices.accelerator_budget(device_of(data.x))
         slice_size = slices.slice_size(len(data.x), each, budget, cpu=cpu)
     sizes = as_count("n_boot", n_boot, 1), as_count("slice_size", slice_size, 1)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from studies import (
     LAMBDAS,
+    WEIGHTS,
     N,
     analyze,
     arrays,
@@ -21,7 +22,6 @@ from studies import (
 
 from jaxsens import InputError, core
 
-WEIGHTS = np.random.default_rng(5).lognormal(sigma=0.5, size=N)
 THREE = with_arms(table(w=WEIGHTS))
 CONTRAST = {"treatment": "arm", "treated": "t", "control": "c"}
 

@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, QuantileR
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.tree import DecisionTreeClassifier, ExtraTreeRegressor
 from studies import (
+    WEIGHTS,
     N,
     analyze,
     arrays,
@@ -28,7 +29,6 @@ from studies import (
 from jaxsens import InputError, Learners, core
 from jaxsens._execution.learning import quantiles
 
-WEIGHTS = np.random.default_rng(5).lognormal(sigma=0.5, size=N)
 FOLD = np.arange(N) % 3
 DVDS = {"estimator": "dvds", "folds": "f", "weights": "w", "lambdas": [1, 2.5]}
 

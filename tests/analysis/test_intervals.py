@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from studies import (
     LAMBDAS,
+    WEIGHTS,
     N,
     analyze,
     arrays,
@@ -24,7 +25,6 @@ from studies import (
 import jaxsens
 from jaxsens import core
 
-WEIGHTS = np.random.default_rng(5).lognormal(sigma=0.5, size=N)
 Z = 1.959963984540054
 
 

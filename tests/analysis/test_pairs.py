@@ -37,7 +37,8 @@ OPTIONS = {
     "risk_ratio": {"scale": "risk_ratio"},
 }
 MESH = jax.make_mesh((2,), ("rows",))
-UNSHARDED = "quantile_balancing dvds guarded Replicates resamples Survival three frequency cluster lipschitz"
+UNSHARDED = "quantile_balancing dvds guarded Replicates resamples Survival three frequency"
+UNSHARDED += " cluster lipschitz"
 PAIRS = [
     pair
     for pair in itertools.combinations(OPTIONS, 2)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from studies import (
     LAMBDAS,
+    WEIGHTS,
     N,
     analyze,
     arrays,
@@ -19,8 +20,6 @@ from studies import (
 )
 
 from jaxsens import InputError
-
-WEIGHTS = np.random.default_rng(5).lognormal(sigma=0.5, size=N)
 
 
 @pytest.mark.parametrize("estimator", ["sipw", "saipw"])

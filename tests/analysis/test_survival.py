@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.duration.survfunc import SurvfuncRight
 from studies import (
     LAMBDAS,
+    WEIGHTS,
     N,
     analyze,
     arrays,
@@ -23,7 +24,6 @@ from studies import (
 from jaxsens import InputError, Survival, core
 from jaxsens._analysis.survival_curves import survival_curves
 
-WEIGHTS = np.random.default_rng(5).lognormal(sigma=0.5, size=N)
 DATA = with_times(table(w=WEIGHTS))
 
 

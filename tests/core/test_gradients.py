@@ -192,6 +192,14 @@ def test_ascent_over_h_reaches_the_bound_and_never_passes_it():
     assert found == path[-1]
 
 
+def test_quantile_balancing_has_a_right_derivative_at_one():
+    def upper(strength):
+        return core.bounds(*arrays(), strength, estimator="quantile_balancing").upper[0]
+
+    run = jax.jit(lambda strength: jax.jvp(upper, (strength,), (1.0,)))
+    assert run(1.0)[1] == pytest.approx((run(1 + 1e-5)[0] - run(1.0)[0]) / 1e-5, rel=1e-3)
+
+
 def test_quantile_balancing_refuses_a_derivative_it_does_not_have():
     x, a, y = arrays()
     with pytest.raises(NotImplementedError, match="no derivative by y"):

@@ -9,11 +9,21 @@ import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from studies import ESTIMANDS, LAMBDAS, N, analyze, arrays, draws_of, everything_of, said, table
+from studies import (
+    ESTIMANDS,
+    LAMBDAS,
+    WEIGHTS,
+    N,
+    analyze,
+    arrays,
+    draws_of,
+    everything_of,
+    said,
+    table,
+)
 
 from jaxsens import InputError
 
-WEIGHTS = np.random.default_rng(5).lognormal(sigma=0.5, size=N)
 SORTING = {"greatest": oracle.greatest_by_sorting}
 
 

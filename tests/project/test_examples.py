@@ -5,7 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 from studies import reference
 
-from examples import fish, neural_propensity, power_curve, simulation, structured_confounder
+from examples import (
+    doubly_sharp,
+    fish,
+    intervals,
+    neural_dvds,
+    neural_propensity,
+    overfitting,
+    power_curve,
+    simulation,
+    structured_confounder,
+)
 
 pytestmark = pytest.mark.example
 
@@ -34,6 +44,26 @@ def test_simulation():
     assert_allclose(table.filter(like="median"), paper.filter(like="median"), atol=0.05)
     missed = table[table["log_lambda"] >= 1].groupby("beta_a")["noncoverage"].mean()
     assert missed[1.5] > missed[0.5] + 0.05
+
+
+def test_intervals():
+    row = intervals.one_design("Rare, poor overlap", 20, 64, 2000).iloc[1]
+    assert row["guarded_missed"] < 0.2 < row["percentile_missed"]
+
+
+def test_overfitting():
+    widths = overfitting.main(n=200, p=15, data_sets=6).diff(axis=1)["upper"]
+    assert widths["No folds"] < widths["Sharp"] < 1.15 * widths["Five folds"]
+
+
+def test_doubly_sharp():
+    table = doubly_sharp.one_case("Linear, right terms", 12)
+    assert_allclose(table.filter(like="mean"), table.filter(like="sharp"), atol=0.1)
+
+
+def test_neural_dvds():
+    found = neural_dvds.main(n=3000, steps=200)
+    assert_allclose([found.lower[0], found.upper[0]], [-0.545, 0.545], atol=0.15)
 
 
 def test_neural_propensity():

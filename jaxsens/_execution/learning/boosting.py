@@ -13,7 +13,11 @@ _FEW_ROWS = 20_000  # Threads do not pay for fewer.
 
 
 class _Trees:
-    """Small trees are added while they improve the fit to every fifth row, which is held back."""
+    """Small trees are added while they improve the fit to every fifth row, which is held back.
+
+    That stops short, and the errors of two shrunken models multiply to a bias. So a mean is fitted
+    again on all the rows, with half as many trees more.
+    """
 
     title = "gradient boosting"
 
@@ -52,6 +56,9 @@ class _Trees:
             valid_sets=[part(held, reference=training)] if checked else None,
             callbacks=[lightgbm.early_stopping(_PATIENCE, verbose=False)] if checked else None,
         )
+        if self.settings["objective"] != "quantile":
+            trees = max(self.booster.best_iteration, 1) * 3 // 2 + 1
+            self.booster = lightgbm.train(settings, part(np.ones(len(y), bool)), trees)
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsens.core._base.numerics import epsilon, nonzero
+from jaxsens.core._bounding import polygon
 from jaxsens.core._bounding.arms import Arms, Terms, sides
 
-_MAX_CUTS = 400
+_MAX_CUTS = 200
 
 
 class Balanced(NamedTuple):
@@ -30,7 +31,9 @@ class Balanced(NamedTuple):
 
         def limit(case: tuple[Array, Array, Array]) -> Array:
             strength, side, quantile = case
-            line = _best_line(*lax.stop_gradient((arms, strength, side, quantile)))
+            line = _best_line(
+                *lax.stop_gradient((arms, strength, side, quantile, _stretch(strength)))
+            )
             fixed = lax.stop_gradient((arms.value, quantile))
 
             def term(rows: Terms, value: Array, quantile: Array) -> tuple[Array]:
@@ -54,6 +57,18 @@ class Balanced(NamedTuple):
         return self.quantiles[0]
 
 
+@jax.custom_jvp
+def _stretch(strength: Array) -> Array:
+    """How much the loss matters. At Λ = 1 it does not enter the bound, so there is no search."""
+    return strength - 1 / strength
+
+
+@_stretch.defjvp
+def _stretch_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """But it is the bound's slope there."""
+    return jnp.maximum(_stretch(*primals), 1e-2), jnp.zeros_like(tangents[0])
+
+
 class _Line(NamedTuple):
     """α + β Q, for each arm."""
 
@@ -64,22 +79,11 @@ class _Line(NamedTuple):
         return side * rows.value - rows.pick(self.intercept) - rows.pick(self.slope) * quantile
 
 
-class _Search(NamedTuple):
-    """One arm's ellipse, which holds the optimum, and the best point so far."""
-
-    centre: Array  # (2,)
-    axes: Array  # (2, 2): the ellipse is centre + axes @ (unit disc)
-    best: Array
-    least: Array  # the loss at `best`
-    floor: Array  # no point has a smaller loss
-
-
-def _best_line(arms: Arms, strength: Array, side: Array, quantile: Array) -> _Line:
+def _best_line(arms: Arms, strength: Array, side: Array, quantile: Array, stretch: Array) -> _Line:
     """The τ-quantile regression of `side * value` on 1 and Q.
 
-    The ellipsoid method suits two parameters: a step is one pass over the rows, ties need no
-    care, and the distance from the optimum is known throughout. It searches over the change from
-    the line Q itself, in terms of 1 and the standardised Q.
+    Each cut is one pass over the rows. The search is over the change from the line Q itself, in
+    terms of 1 and the standardised Q.
     """
     tau = strength / (strength + 1)
     totals = arms.total(lambda r, q: (r.mass, r.mass * r.value, r.mass * q), quantile)
@@ -121,40 +125,19 @@ def _best_line(arms: Arms, strength: Array, side: Array, quantile: Array) -> _Li
     reach = jnp.sqrt(1 + jnp.max(arms.map(furthest, quantile)))
     radius = 2 * (strength + 1) * reach * loss_and_gradient(origin)[0]
     tolerance = max(2e-7, 30 * epsilon(size)) * spread
-    # At Λ = 1 the loss does not enter the bound, but it is the bound's slope.
-    stretch = jnp.maximum(strength - 1 / strength, 1e-2)
 
-    def open_gap(search: _Search) -> Array:
+    def open_gap(search: polygon.Search) -> Array:
         return stretch * (search.least - search.floor) > tolerance
 
-    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+    def advance(state: tuple[polygon.Search, Array]) -> tuple[polygon.Search, Array]:
         search, cuts = state
-        return jax.vmap(_cut)(search, *loss_and_gradient(search.centre), open_gap(search)), cuts + 1
+        return jax.vmap(polygon.cut)(
+            search, *loss_and_gradient(search.centre), open_gap(search)
+        ), cuts + 1
 
-    axes = radius[:, None, None] * jnp.eye(2, dtype=size.dtype)[None]
-    first = _Search(origin, axes, origin, jnp.full_like(radius, jnp.inf), jnp.zeros_like(radius))
     end, _ = lax.while_loop(
         lambda state: jnp.any(open_gap(state[0])) & (state[1] < _MAX_CUTS),
         advance,
-        (first, jnp.int32(0)),
+        (jax.vmap(polygon.square)(radius), jnp.int32(0)),
     )
     return line_at(end.best)
-
-
-def _cut(search: _Search, loss: Array, gradient: Array, wanted: Array) -> _Search:
-    """Shrink the ellipse to hold the part where the loss could still be below the least seen."""
-    best = jnp.where(loss < search.least, search.centre, search.best)
-    least = jnp.minimum(loss, search.least)
-    slope = search.axes[0] * gradient[0] + search.axes[1] * gradient[1]
-    fall = jnp.hypot(slope[0], slope[1])  # The loss drops by no more than this in the ellipse.
-    floor = jnp.maximum(search.floor, loss - fall)
-    inside = loss - least < fall
-    depth = jnp.where(inside, (loss - least) / fall, 0)
-    normal = jnp.where(inside, slope / fall, 0)
-    towards = search.axes[:, 0] * normal[0] + search.axes[:, 1] * normal[1]
-    across = jnp.sqrt(4 / 3 * (1 - depth**2))
-    along = 2 / 3 * (1 - depth)
-    axes = across * search.axes + (along - across) * jnp.outer(towards, normal)
-    cut = _Search(search.centre - (1 + 2 * depth) / 3 * towards, axes, best, least, floor)
-    result: _Search = jax.tree.map(lambda new, old: jnp.where(wanted, new, old), cut, search)
-    return result

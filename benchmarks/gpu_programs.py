@@ -1,0 +1,107 @@
+"""The programs of `analyze` for a device that is not there, by rehearsing it on shapes."""
+
+import functools
+import math
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+
+from jaxsens._execution import compiler, engine, padding
+from jaxsens._execution.bounding import Marginal
+from jaxsens._execution.device import OnDevice
+from jaxsens._execution.learning import linear, quantiles
+from jaxsens._execution.recipe import shapes_of
+from jaxsens._execution.resampling import Resampling
+from jaxsens._execution.resources import Resources
+from jaxsens._execution.settings import float64
+from jaxsens.core import _parts as core
+
+LAMBDAS = np.exp([0, 0.5, 1, 2, 3])
+JAX_GETS = 0.75 * 85e9  # of an H100's memory
+
+
+class Plan(NamedTuple):
+    programs: list  # each with the number of times that it runs
+    fetches: int
+    peak: int
+    estimate: int
+
+
+def size(tree):
+    distinct = {id(leaf): leaf for leaf in jax.tree.leaves(tree)}.values()
+    return sum(math.prod(shape) * kind.itemsize for shape, kind in shapes_of(list(distinct)))
+
+
+@functools.cache
+def compiled(recipe):
+    with float64():
+        lowered, structure = compiler._lower(recipe, stored=False)
+        return lowered.compile(), structure.unflatten(
+            jax.ShapeDtypeStruct(*kind) for kind in shapes_of(lowered.out_info)
+        )
+
+
+def programs_of(device, n, p, estimator, n_boot):
+    recipes = []
+
+    def start(recipe):
+        recipes.append(recipe)
+        return jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), compiled(recipe)[1])
+
+    rows = core.Rows.padded(n, padding.capacity(n, skips=False), cpu=False)
+    vector = jax.ShapeDtypeStruct((rows.places,), np.float64)
+    x = jax.ShapeDtypeStruct((rows.places, padding.width(p, n)), np.float64)
+    data = core.Data(x, *[vector] * 3, None, rows, np.int32(p))
+    run, resampling = OnDevice(device, rows, start=start), Resampling(n_boot, 0)
+    method = core.as_method("ate", estimator, "logit", "difference")
+    study = core.prepare(run, data, method)
+    card = mock.Mock(platform="gpu", **{"memory_stats.return_value": {"bytes_limit": JAX_GETS}})
+    with mock.patch.object(Resources, "device", card):
+        fitted = engine.Engine(study, resampling, Resources())
+        lanes, need = fitted._allowed().size, fitted.need()
+    if method.estimator.learned:
+        cross_fit(run, study, n)
+        solvers, slices = (), 0
+    else:
+        solvers, _ = engine._full_limits(run, study, Marginal(method.estimator).pose(LAMBDAS))
+        slices = -(-n_boot // lanes)
+    once = list(recipes)
+    if slices:
+        items = resampling.items(np.zeros(1), lanes, rows)
+        engine._slice(run, study, resampling.plan(rows), resampling.words, solvers, items)
+    each = recipes[len(once) :]
+
+    def working(recipe):
+        plan = compiled(recipe)[0].memory_analysis()
+        return plan.temp_size_in_bytes + plan.output_size_in_bytes
+
+    # The study stays on the device. So do the table while it is fitted, and a slice's results.
+    kept = size((study, solvers))
+    peaks, results = [kept + size(data) + max(map(working, once))], 0
+    for recipe in each:
+        peaks.append(kept + results + working(recipe))
+        results += compiled(recipe)[0].memory_analysis().output_size_in_bytes
+    programs = [(compiled(r)[0], 1) for r in once] + [(compiled(r)[0], slices) for r in each]
+    return Plan(
+        programs, 2 + 2 * slices, max(peaks), need.shared + lanes * need.each * bool(slices)
+    )
+
+
+def cross_fit(run, study, n):
+    """The propensity, and one quantile and its mean. The host does what lies between them."""
+
+    def shape(*sizes):
+        return jax.ShapeDtypeStruct((linear.LANES, *sizes), np.float64)
+
+    folds, design, weights = core.folds, study.design, study.weights
+    (places, q), out = design.features.shape, shape()
+    folds.without_folds(run, study.method.model, design, study.start, weights, weights, out)
+    part = folds.Part(design.features, study.outcome.basis.hold, weights, weights, design.rows)
+    inverted = run.each(folds.normal_inverse, (part,), out)
+    coef = run.each(folds.least_squares, (part,), out, inverted, shape(places))
+    run.each(folds.near_quantile, (part, weights, 0.5, 0.1), out, inverted, coef)
+    band = quantiles._band_size(n, q)
+    rows = core.Rows.single(band, cpu=False)
+    run.each(folds.exact_quantile, (0.5, rows), shape(band, q), shape(band), shape(band))

@@ -1,0 +1,90 @@
+"""What the other intervals, studies and estimators cost beside plain SIPW."""
+
+import time
+from unittest import mock
+
+import cases
+import numpy as np
+from timing import race, show, timed
+
+import jaxsens
+
+
+def warm(**runs):
+    for run in runs.values():
+        run()
+    return runs
+
+
+def intervals():
+    """The analytic interval, n = 100,000, p = 20; and its margins at n = 20,000"""
+    case = cases.normal(100_000)
+    runs = {
+        "bounds": timed(case.analyze, n_boot=0),
+        "analytic": timed(case.analyze, interval="analytic"),
+    }
+    times = race(7, **warm(**runs))
+    show("analytic / n_boot=0", times["analytic"] / times["bounds"], "target ≤ 2")
+    case = cases.normal(20_000)
+    for estimator in ("sipw", "saipw"):
+        frames = (
+            case.analyze(estimator=estimator, **how).to_frame().to_numpy()
+            for how in ({"interval": "analytic"}, {"n_boot": 4000})
+        )
+        analytic, percentile = (frame[:, 3:] - frame[:, 1:3] for frame in frames)
+        show(
+            f"largest gap to the margins of 4,000 resamples, {estimator}",
+            np.abs(analytic / percentile - 1).max(),
+            "target ≤ 0.1",
+        )
+
+
+def studies():
+    """Other studies and estimators, n = 100,000, p = 20"""
+    case, rng = cases.normal(100_000), np.random.default_rng(1)
+    table = case.table
+    event, end = rng.exponential(np.exp(table["y"] / 4)), rng.uniform(0, 4, len(table))
+    table["time"], table["event"] = np.minimum(event, end), event <= end
+    table["arm"] = np.where(table["x1"] + 2 * rng.normal(size=len(table)) > 1, 2, table["a"])
+    variants = {
+        "poisson": ({"resampling": "poisson"}, "target ≤ 0.83"),
+        "guarded": ({"interval": "guarded"}, ""),
+        "survival": ({"outcome": jaxsens.Survival("time", "event", horizon=2)}, "target ≤ 2"),
+        "three_arms": ({"treatment": "arm", "treated": 1, "control": 0}, "target ≤ 3"),
+    }
+    for options, _ in variants.values():
+        case.analyze(n_boot=1, **options)
+    runs = {name: timed(case.analyze, **options) for name, (options, _) in variants.items()}
+    times = race(
+        3, **warm(sipw=timed(case.analyze), dvds=timed(case.analyze, estimator="dvds")), **runs
+    )
+    for name, (_, target) in (variants | {"dvds": (None, "target ≤ 1")}).items():
+        show(f"{name} / SIPW", times[name] / times["sipw"], target)
+
+
+def boosting():
+    """DVDS with boosting, n = 100,000, p = 20, at Λ = 1 and 2"""
+    import lightgbm  # noqa: PLC0415 - only this part needs it
+
+    case, spent = cases.normal(100_000), []
+
+    def clocked(function):
+        def call(*args, **options):
+            start = time.perf_counter()
+            found = function(*args, **options)
+            spent.append(time.perf_counter() - start)
+            return found
+
+        return call
+
+    options = {"estimator": "dvds", "learners": "boosting"}
+    case.analyze(lambdas=1, folds=2, **options)
+    with (
+        mock.patch.object(lightgbm, "train", clocked(lightgbm.train)),
+        mock.patch.object(lightgbm.Booster, "predict", clocked(lightgbm.Booster.predict)),
+    ):
+        total = timed(case.analyze, lambdas=[1, 2], **options)()
+    show(f"our own time / LightGBM's {sum(spent):.0f} s", total / sum(spent) - 1, "target < 0.1")
+
+
+PARTS = intervals, studies, boosting
