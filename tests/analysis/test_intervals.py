@@ -165,13 +165,14 @@ def test_a_fixed_shift_takes_the_analytic_interval():
 def test_the_core_has_both(x64):
     x, a, y = arrays("poor_overlap")
     design = {"cluster": np.arange(N) // 2 % 3, "strata": np.arange(N) % 7 // 4}
+    columns = {name: name for name in design}
     data, options = table("poor_overlap", w=WEIGHTS, **design), {"estimand": "ato", "alpha": 0.1}
     found = core.guarded_interval(
-        jax.random.key(0), x, a, y, LAMBDAS, n_boot=32, weights=WEIGHTS, **options
+        jax.random.key(0), x, a, y, LAMBDAS, n_boot=32, weights=WEIGHTS, **design, **options
     )
     assert_allclose(
         found,
-        limits_of(analyze(data, weights="w", interval="guarded", n_boot=32, **options)),
+        limits_of(analyze(data, weights="w", interval="guarded", n_boot=32, **columns, **options)),
         atol=1e-9,
     )
     options |= {"scale": "risk_ratio"}
@@ -181,7 +182,7 @@ def test_the_core_has_both(x64):
         outcome="y**2",
         weights="w",
         interval="analytic",
-        **{name: name for name in design},
+        **columns,
         **options,
     )
     assert_allclose(found, limits_of(expected), rtol=1e-9)

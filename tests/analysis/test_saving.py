@@ -6,8 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
-from studies import ROOT, analyze, draws_of, said, table, with_arms, with_times
+from numpy.testing import assert_allclose, assert_array_equal
+from studies import ROOT, analyze, draws_of, everything_of, said, table, with_arms, with_times
 
 import jaxsens
 from jaxsens import InputError
@@ -82,6 +82,16 @@ def test_the_json_of_the_first_release(tmp_path):
     del stored["bounds"][0]  # Λ = 1 need not have been asked for.
     (tmp_path / "later.json").write_text(json.dumps(stored))
     assert "It takes Λ = 2.88" in said(jaxsens.load(tmp_path / "later.json"))
+
+
+def test_a_stored_file_with_draws():
+    """It is of `analyze(table(), n_boot=20, trim=0.2, lambdas=[2])`."""
+    loaded, expected = (
+        jaxsens.load(FIRST_RELEASE.with_name("saved-1.json")),
+        analyze(table(), n_boot=20, trim=0.2, lambdas=[2]),
+    )
+    assert_allclose(everything_of(loaded), everything_of(expected), atol=1e-6)
+    assert "keeps 19" in said(loaded)
 
 
 def test_a_damaged_or_newer_file(tmp_path):

@@ -27,21 +27,6 @@ def test_the_front_end_runs_the_same_resamples(x64):
     assert np.abs(bootstrap(6, *arrays(), LAMBDAS) - expected).min() > 0
 
 
-@pytest.mark.parametrize(
-    ("names", "resampling"), [(["cluster", "strata"], "multinomial"), (["cluster"], "poisson")]
-)
-def test_so_it_does_under_a_survey_design(names, resampling, x64):
-    labels = {"cluster": np.arange(N) * 7 % 11, "strata": 5 - np.arange(N) % 3}
-    options = {"resampling": resampling, "n_boot": 16}
-    expected = analyze(table(**labels), **options, **{name: name for name in names})
-    design = {name: jnp.asarray(labels[name]) for name in names}
-    assert_allclose(
-        bootstrap(0, *arrays(), LAMBDAS, **design, **options), draws_of(expected), atol=1e-10
-    )
-    lone = {name: values.at[:].set(1) for name, values in design.items()}
-    assert np.isnan(bootstrap(0, *arrays(), LAMBDAS, **lone, **options)).all()
-
-
 def test_the_slice_size_changes_no_draw(x64):
     inputs = *arrays("rare_levels"), LAMBDAS
     assert_allclose(bootstrap(0, *inputs, slice_size=5), bootstrap(0, *inputs), atol=1e-11)

@@ -8,8 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from jaxsens._execution.resampling import Resampling
 from jaxsens._tables.survey import read_survey
 from jaxsens.core._parts import Multinomial, Rows, Units
+from jaxsens.core._resampling.sampling import Sampling
 
 SEED = np.array([0, 3], np.uint32)
 
@@ -57,3 +59,24 @@ def test_strata_draw_one_unit_fewer_and_rescale():
     assert_allclose(drawn[:, 4:7].sum(axis=1), 3)
     assert_allclose(drawn.mean(axis=0), 1, atol=0.04)
     assert_allclose(drawn.var(axis=0), 1, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("names", "poisson"), [("c", False), ("s", False), ("cs", False), ("c", True)]
+)
+def test_traced_labels_give_the_front_ends_plan(names, poisson):
+    labels = {"c": np.arange(60) * 7 % 11, "s": 5 - np.arange(60) % 3}
+    given, rows = (
+        [labels[name] if name in names else None for name in "cs"],
+        Rows.padded(60, 512, cpu=True),
+    )
+    survey = read_survey(*(None if values is None else pd.Series(values) for values in given))
+    front = Resampling(0, int(SEED[1]), *survey[:2], poisson=poisson).plan(rows)
+    make = jax.jit(lambda sampling: sampling.plan(SEED, np.zeros(60), rows))
+    plan, valid = make(Sampling(*given, poisson))
+    assert valid
+    assert_allclose(
+        multipliers(plan, rows, 5)[:, :60], multipliers(front, rows, 5)[:, :60], rtol=1e-6
+    )
+    lone = np.arange(60) * ("s" in names)  # Each stratum has one unit.
+    assert not make(Sampling(*(v if v is None else lone for v in given), poisson))[1]

@@ -5,8 +5,18 @@ import sys
 
 import numpy as np
 import pytest
-from studies import COLUMNS, analyze, compilations, forgetting_programs, python, table
+from studies import (
+    COLUMNS,
+    analyze,
+    compilations,
+    forgetting_programs,
+    python,
+    table,
+    with_arms,
+    with_times,
+)
 
+import jaxsens
 from jaxsens.core._parts import ESTIMATORS
 
 pytestmark = pytest.mark.newest
@@ -53,6 +63,23 @@ def test_other_clusters_and_strata_compile_nothing():
         analyze(data, cluster="many", n_boot=50)
         analyze(data.iloc[9:], cluster="few", strata="half", n_boot=300)
         analyze(data, strata="half", n_boot=40)
+    assert not compiled
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"outcome": jaxsens.Survival("time", "event", horizon=8)},
+        {"treatment": "arm", "treated": "t", "control": "c"},
+        {"frequency": "k", "subset": "x3 < 1"},
+        {"estimand": "ato", "interval": "guarded"},
+    ],
+)
+def test_nor_do_other_tables_for_the_other_studies(options):
+    first, second = (with_arms(with_times(table(seed=seed, k=2))) for seed in (0, 1))
+    analyze(first, n_boot=16, **options).summary()
+    with compilations() as compiled:
+        analyze(second.iloc[11:], covariates="x0 * x1", n_boot=9, **options).summary()
     assert not compiled
 
 
