@@ -63,10 +63,10 @@ def _few_events(job: Job) -> Iterator[str]:
     if sample.follow_up is not None:
         y = 1.0 * (sample.follow_up.event & (sample.follow_up.time <= job.options.outcome.horizon))
     live = (sample.weights > 0) & ~np.isnan(y) & (sample.arm < 2)
-    y, arm, people = y[live], sample.arm[live].astype(int), sample.people[live]
-    sizes = sample.peers.sum(np.bincount(arm, people, minlength=2))
-    for usual in sample.peers.span(y):
-        events = sample.peers.sum(np.bincount(arm, people * (y != usual), minlength=2))
+    arms = [live & (sample.arm == arm) for arm in (0, 1)]
+    sizes = np.array([sample.count(rows) for rows in arms])
+    for usual in sample.peers.span(y[live]):
+        events = np.array([sample.count(rows & (y != usual)) for rows in arms])
         # A value that most rows of an arm share is "no event".
         thin = (events <= _FEW_EVENTS) & (2 * events < sizes)
         if thin.any() and events.any() and 5 * events.sum() < 4 * sizes.sum():

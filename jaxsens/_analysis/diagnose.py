@@ -25,8 +25,8 @@ def diagnose(job: Job, study: Study, bounding: Bounding, evidence: Evidence) -> 
     """Describe a fitted job."""
     sample, found = job.sample, Weighting.of(job, study)
     arm, many, peers = found.arm, sample.arms > 2, sample.peers
-    weights = found.known + found.mass
-    share = weights / peers.sum(np.bincount(arm, weights, sample.arms))[arm]
+    share = found.known + found.mass
+    share /= peers.sum(np.bincount(arm, share, sample.arms))[arm]
     each = share if sample.frequency is None else share / sample.frequency
     propensity = found.chances(1)
     shown = np.choose(arm, [found.chances(i) for i in range(sample.arms)]) if many else propensity
@@ -43,7 +43,7 @@ def diagnose(job: Job, study: Study, bounding: Bounding, evidence: Evidence) -> 
         }
 
     arms = {found.names[i]: describe(arm == i) for i in found.order}
-    tables, imbalance = _compare(job, found, weights)
+    tables, imbalance = _compare(job, found, share)
     table = pd.DataFrame(list(arms.values()), index=list(arms))
     status = np.asarray(evidence.draws.status)
     codes, counts = np.unique(status[status != Status.OK], return_counts=True)
@@ -77,10 +77,13 @@ def diagnose(job: Job, study: Study, bounding: Bounding, evidence: Evidence) -> 
 
 
 def _largest(job: Job, found: Weighting, propensity: np.ndarray, share: np.ndarray) -> pd.DataFrame:
-    counted = np.where(found.seen[found.arm] & (found.arm < 2), share, -1)
-    top = np.argpartition(-counted, min(_LARGEST, len(share)) - 1)[:_LARGEST]
-    top = top[np.argsort(-counted[top], kind="stable")]
-    top = top[counted[top] > 0]
+    counted = found.seen[found.arm] & (found.arm < 2) & (share > 0)
+    top = np.empty(0, int)
+    for start in range(0, len(share), _CHUNK):
+        least = share[top[-1]] if len(top) == _LARGEST else 0
+        rows = slice(start, start + _CHUNK)
+        top = np.append(top, start + np.flatnonzero(counted[rows] & (share[rows] > least)))
+        top = top[np.argsort(-share[top], kind="stable")[:_LARGEST]]
     names = [found.names[i] for i in found.arm[top]]
     return pd.DataFrame(
         {"arm": names, "propensity": propensity[top], "share": share[top]},

@@ -43,7 +43,7 @@ class Job:
         x, y = sample.covariates.matrix, sample.y
         if sample.scores is not None:
             x, outcome = sample.scores[:, None], outcome or sample.covariates
-        weights = sample.weights / sample.heaviest  # The device has no subnormal numbers.
+        weights = sample.scaled_weights
         more: dict[str, Any] = {"people": sample.frequency}
         more["fold"] = sample.folds if self.method.folds else None
         if (
@@ -84,13 +84,12 @@ class Job:
         """For cross-fitting."""
         sample, learners = self.sample, self.options.learners
         assert sample.folds is not None
-        weights = sample.weights / sample.heaviest
         return Task(
             sample.covariates.matrix,
             (sample.outcome_covariates or sample.covariates).matrix,
             sample.a,
             sample.y,
-            weights,
+            sample.scaled_weights,
             sample.folds,
             BOOSTING if learners == "boosting" else learners or Learners(),
             self.options.seed,

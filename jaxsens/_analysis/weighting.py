@@ -29,10 +29,11 @@ class Weighting(NamedTuple):
             names = "non-respondents", "respondents"
         elif sample.arms > 2:
             names = sample.treatment.levels
-        log_odds, base = rowwise.arm_log_odds(study), sample.weights / sample.heaviest
+        log_odds, base = rowwise.arm_log_odds(study), sample.scaled_weights
         standing = base if population is None else base * population.factor(log_odds[1])
         own, other, seen = (np.resize(flags, len(names)) for flags in job.method.estimand)
-        return cls(names, sample.arm.astype(int), log_odds, own, other, seen, base, standing)
+        arm = sample.arm.astype(np.min_scalar_type(-len(names)))
+        return cls(names, arm, log_odds, own, other, seen, base, standing)
 
     @property
     def order(self) -> list[int]:
@@ -47,8 +48,13 @@ class Weighting(NamedTuple):
     @property
     def mass(self) -> np.ndarray:
         """See `Terms`."""
-        margin = np.take_along_axis(self.log_odds, self.arm[None], axis=0)[0]
-        return self.standing * self.other[self.arm] * np.exp(np.minimum(-margin, 300))
+        mass = np.zeros_like(self.standing)  # In place, since a table may be large.
+        for arm in np.flatnonzero(self.other):
+            np.negative(self.log_odds[arm], out=mass, where=self.arm == arm)
+        np.exp(np.minimum(mass, 300, out=mass), out=mass)
+        mass *= self.other[self.arm]
+        mass *= self.standing
+        return mass
 
     def target(self, arm: int) -> np.ndarray:
         """Which rows are in the population that this arm stands for."""
@@ -56,4 +62,6 @@ class Weighting(NamedTuple):
 
     def chances(self, arm: int) -> np.ndarray:
         """Each row's fitted probability of being in this arm."""
-        return np.exp(-np.logaddexp(0, -self.log_odds[arm]))
+        values = -self.log_odds[arm]
+        np.logaddexp(0, values, out=values)
+        return np.exp(np.negative(values, out=values), out=values)

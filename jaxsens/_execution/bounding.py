@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from jaxsens._errors import InputError
+from jaxsens._execution.aligned import pad_vector
 from jaxsens._execution.engine import Engine, Pose, Question
-from jaxsens._execution.padding import pad_vector
 from jaxsens.core._parts import (
     SIDES,
     Arms,

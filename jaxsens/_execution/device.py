@@ -2,14 +2,16 @@
 
 import collections
 import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from jaxsens._execution.compiler import Program
 from jaxsens._execution.memory import Schedule
 from jaxsens._execution.placement import Placement
 from jaxsens._execution.settings import float64
@@ -19,6 +21,7 @@ T = TypeVar("T")
 # A small analysis has few slices, so its arrays are kept for the next: 40 MB at the most.
 _FEW_PLACES = 10_000
 _KEPT: collections.deque[Any] = collections.deque(maxlen=8)
+_MADE: contextvars.ContextVar[list[Any]] = contextvars.ContextVar("made")  # in this thread's slice
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +55,25 @@ class OnDevice(Placement):
     def split(self, items: np.ndarray) -> Any:
         return items
 
-    def recycle(self, arrays: list[Any]) -> None:
-        if self.rows.cpu:
-            self.spares.extend(arrays)
+    @contextlib.contextmanager
+    def recycling(self) -> Iterator[None]:
+        made: list[Any] = []
+        token = _MADE.set(made)
+        try:
+            yield
+        finally:
+            _MADE.reset(token)
+        self.spares.extend(made)
+
+    def release(self) -> None:
+        if self.spares is not _KEPT:
+            self.spares.clear()
+
+    def _call(self, program: Program, leaves: list[Any], scratch: Any) -> Any:
+        results = super()._call(program, leaves, scratch)
+        if program.scratches and (made := _MADE.get(None)) is not None:
+            made += (v for v in jax.tree.leaves(results) if (v.shape, v.dtype) == scratch)
+        return results
 
     def _scratch(self, lanes: int) -> Any:
         return ((lanes, self.rows.places), np.dtype(np.float64)) if self.rows.cpu else None

@@ -127,6 +127,7 @@ class Engine:
                     for whole, values in zip(draws, part, strict=True):
                         whole[start : start + step] = values
                     advance(len(part.status))
+            self.placement.release()
         return Bounds(*draws)
 
     def foresee(self, ahead: Placement, pose: Pose) -> None:
@@ -163,13 +164,14 @@ class Engine:
 
         def bounds(numbers: np.ndarray) -> Bounds:
             items = jax.tree.map(run.split, self.resampling.items(numbers, size, rows))
-            found, fitted = _slice(run, *shared, items)
             if question.on_host is None:
-                results = run.fetch((found, fitted.offset, fitted.status))
+                with run.recycling():
+                    found, fitted = _slice(run, *shared, items)
+                    results = run.fetch((found, fitted.offset, fitted.status))
                 found, *rest = jax.tree.map(lambda v: v[: len(numbers)], results)
-                run.recycle(jax.tree.leaves((fitted.weights, fitted.mass, fitted.value)))
                 return self._finish(np.concatenate(found, axis=1)[:, :count], *rest)
-            fitted = jax.tree.map(lambda v: v[: len(numbers)], run.fetch(fitted))
+            fitted = run.fetch(_slice(run, *shared, items)[1])
+            fitted = jax.tree.map(lambda v: v[: len(numbers)], fitted)
             limits = np.full((len(numbers), count, 2, 2), np.nan)
             for lane in np.flatnonzero(fitted.status == Status.OK):
                 one = jax.tree.map(operator.itemgetter(lane), fitted)

@@ -57,7 +57,7 @@ def schedule(n: int, need: Need, resources: Resources) -> Schedule:
         need = need._replace(shared=lanes * need.shared)
     if resources.memory_budget is None:
         usual = CPU_BUDGET * max(lanes // 2, 1) if cpu else accelerator_budget(resources.device)
-        room = min(max(usual, need.shared // 2), 0.8 * available(resources) - need.shared)
+        room = min(max(usual, need.shared // 3), 0.8 * available(resources) - need.shared)
     else:
         room = available(resources) - need.shared
     room = max(room, need.each)

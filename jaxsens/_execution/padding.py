@@ -7,12 +7,14 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsens._errors import InputError
 from jaxsens._execution import memory
+from jaxsens._execution.aligned import pad_matrix, pad_vector
+from jaxsens._execution.deferred import Deferred
 from jaxsens._execution.resources import AXIS, Resources
 from jaxsens._peers import ALONE, Peers
 from jaxsens.core._parts import Data, Method, Rows, power_of_two
@@ -21,9 +23,10 @@ from jaxsens.core._parts import Data, Method, Rows, power_of_two
 _SMALL_CAPACITIES = 512, 2048, 4096, 8192, 16384, 32768, 65536, 131072
 # Up to this many rows, a few more columns cost less than compiling would.
 _FEW_ROWS = 32768
-# XLA uses a host array without copying it if it starts at a multiple of this.
-_ALIGNMENT = 64
-_COPIED = 4096  # rows at a time, which stay in the cache while they are transposed
+# Past this many, compiling is the lesser cost, and memory the greater.
+_MANY_ROWS = 2**21
+# A matrix of more numbers is not held beside its basis.
+_LARGE = 2**24
 
 
 class Arrays(NamedTuple):
@@ -41,11 +44,14 @@ def capacity(n: int, *, skips: bool) -> int:
     """The most rows of the tables that share programs with one of `n` rows."""
     if skips and n <= _SMALL_CAPACITIES[-1]:
         return next(size for size in _SMALL_CAPACITIES if n <= size)
-    return _round_up(n, max(power_of_two(n) // (8 if skips else 4), 64))
+    sizes = 64 if n > _MANY_ROWS else 8 if skips else 4
+    return _round_up(n, max(power_of_two(n) // sizes, 64))
 
 
 def width(p: int, n: int) -> int:
     """The same for the covariate columns. With the intercept they fill whole vector registers."""
+    if n > _MANY_ROWS:
+        return p
     if n <= _FEW_ROWS:
         return max(_round_up(p + 1, max(power_of_two(p + 1) // 8, 8)), 16) - 1
     return _round_up(p + 1, max(power_of_two(p + 1) // 8, 4)) - 1
@@ -72,7 +78,7 @@ def pad(
     widest = widths[0] if arrays.outcome_x is None else max(widths)
     if sum(memory.Need.of(rows.places, widest, estimator, extra)) > memory.available(resources):
         rows, widths = Rows.exact(n, cpu=cpu), (p, k)
-    return [_padded(arrays, slice(0, n), rows, widths, n if model.exact_rows else rows.places)]
+    return _padded(arrays, method, [(range(n), rows)], widths)
 
 
 def _shards(
@@ -92,51 +98,36 @@ def _shards(
     for start, stop in itertools.pairwise(n * i // count for i in range(count + 1)):
         rows = Rows.padded(stop - start, most, cpu=cpu)
         rows = dataclasses.replace(rows, axis=AXIS, first=np.uint32(before + start))
-        parts.append(_padded(arrays, slice(start, stop), rows, widths, rows.places))
-    return parts
+        parts.append((range(start, stop), rows))
+    return _padded(arrays, method, parts, widths)
 
 
-def _padded(arrays: Arrays, part: slice, rows: Rows, widths: Sequence[int], height: int) -> Data:
+def _padded(
+    arrays: Arrays, method: Method, parts: list[tuple[range, Rows]], widths: Sequence[int]
+) -> list[Data]:
     x, a, y, weights, outcome_x, more = arrays
+    spans, shards = zip(*parts, strict=True)
+    rows, model = shards[0], method.model
 
-    def vector(values: np.ndarray) -> np.ndarray:
-        return pad_vector(values[part], rows, values[part.start])
+    def matrices(values: np.ndarray, shape: tuple[int, int], orthonormal: bool) -> list[Any]:
+        if orthonormal and rows.cpu and math.prod(shape) > _LARGE:
+            return [Deferred(values, spans, shape)] * len(parts)
+        return [pad_matrix(values, shape, part) for part in spans]
 
-    return Data(
-        pad_matrix(x, (height, widths[0]), part),
-        vector(a),
-        vector(y),
-        pad_vector(weights[part], rows, 0),
-        None if outcome_x is None else pad_matrix(outcome_x, (rows.places, widths[1]), part),
-        rows,
-        np.int32(x.shape[1]),
-        **{name: vector(values) for name, values in more.items()},
-    )
+    def data(part: range, rows: Rows, x: Any, outcome_x: Any) -> Data:
+        def vector(values: np.ndarray, fill: float | None = None) -> np.ndarray:
+            fill = values[part.start] if fill is None else fill
+            return pad_vector(values[part.start : part.stop], rows, fill)
 
+        vectors, columns = (vector(a), vector(y), vector(weights, 0)), np.int32(arrays.x.shape[1])
+        optional = {name: vector(values) for name, values in more.items()}
+        return Data(x, *vectors, outcome_x, rows, columns, **optional)
 
-def pad_vector(values: np.ndarray, rows: Rows, fill: float) -> np.ndarray:
-    """One value for each place. Leading axes are kept."""
-    padded = _empty((*values.shape[:-1], rows.places))
-    padded[..., : values.shape[-1]] = values
-    padded[..., values.shape[-1] :] = fill
-    return padded
-
-
-def pad_matrix(x: np.ndarray, shape: tuple[int, ...], part: slice = slice(None)) -> np.ndarray:
-    """Some rows of covariates in a given shape. `x` need only give its rows when it is indexed."""
-    (start, stop, _), p, padded = part.indices(len(x)), x.shape[1], _empty(shape)
-    for first in range(start, stop, _COPIED):
-        piece = padded[first - start : min(first + _COPIED, stop) - start]
-        piece[:, :p], piece[:, p:] = x[first : first + len(piece)], 0
-    padded[stop - start :] = np.pad(x[start], (0, shape[1] - p))
-    return padded
-
-
-def _empty(shape: tuple[int, ...]) -> np.ndarray:
-    size = 8 * math.prod(shape)
-    space = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -space.ctypes.data % _ALIGNMENT
-    return space[start : start + size].view(np.float64).reshape(shape)
+    first = matrices(x, (len(x) if model.exact_rows else rows.places, widths[0]), model.orthonormal)
+    second = [None] * len(parts)
+    if outcome_x is not None:
+        second = matrices(outcome_x, (rows.places, widths[1]), True)
+    return list(map(data, spans, shards, first, second))
 
 
 def _round_up(count: int, step: int) -> int:

@@ -62,8 +62,13 @@ class Placement(Runner, abc.ABC):
         """`fetch`, for each of those shards."""
         return [self.fetch(results)]
 
-    def recycle(self, arrays: list[Any]) -> None:
-        """Take back a slice's arrays that have a number for each place. They are not read again."""
+    @contextlib.contextmanager
+    def recycling(self) -> Iterator[None]:
+        """The block's results that have a number for each place are not read after it."""
+        yield
+
+    def release(self) -> None:
+        """Free what was kept for further slices."""
 
     def once(self, step: Callable[..., T], *args: Any, heavy: bool = False) -> T:
         effort = Effort.SOME if self.rows.places <= _SMALL else Effort.FULL

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxsens._execution.padding import pad_vector
+from jaxsens._execution.aligned import pad_vector
 from jaxsens.core._parts import Given, Multinomial, Plan, Poisson, Rows, Units
 
 S = TypeVar("S")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsens._execution.aligned import pad_matrix, pad_vector
 from jaxsens._execution.engine import Engine
-from jaxsens._execution.padding import pad_matrix, pad_vector
 from jaxsens.core import Status
 from jaxsens.core import _parts as core
 from jaxsens.core._parts import Arms, Runner, Solver, Study

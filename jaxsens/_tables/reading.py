@@ -81,6 +81,7 @@ def read_sample(
         nulls=dict(sum(peers.gather(nulls), collections.Counter())),
         dropped=int(peers.sum(scope.dropped + len(scope.inside) - len(own))),
         other_arms=int(peers.sum(scope.other_arms)),
+        rows=sample.rows.astype(np.int32 if len(table.index) < 2**31 else np.int64),
         peers=peers,
         heaviest=float(peers.max(weights.max())),
         span=peers.span(sample.y[~np.isnan(sample.y)]),
@@ -167,7 +168,7 @@ def _read_weights(
     column: Column | None, rows: np.ndarray, arm: np.ndarray, peers: Peers
 ) -> np.ndarray:
     if column is None:
-        return np.ones(len(rows))
+        return np.broadcast_to(1.0, len(rows))  # It takes no memory.
     weights = read_weights(column, rows).copy()
     if len(peers.union(np.unique(arm[weights > 0]))) < len(peers.union(np.unique(arm))):
         raise InputError(

@@ -57,9 +57,14 @@ class Sample:
         return self.arm if self.arms == 2 else (self.arm == 1).astype(np.float64)
 
     @property
+    def scaled_weights(self) -> np.ndarray:
+        """Over the greatest, since a device has no subnormal numbers. Do not write to them."""
+        return self.weights if self.heaviest == 1 else self.weights / self.heaviest
+
+    @property
     def people(self) -> np.ndarray:
         """How many each row stands for."""
-        return np.ones(len(self.arm)) if self.frequency is None else self.frequency
+        return np.broadcast_to(1.0, len(self.arm)) if self.frequency is None else self.frequency
 
     def count(self, where: np.ndarray) -> int:
         """The number of people in these rows, in all parts."""
@@ -76,7 +81,8 @@ class Sample:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Give each row of the user's table its value, and a dropped or unasked row NaN."""
         placed = np.full(len(self.index), np.nan)
-        placed[self.rows] = np.where(self.unasked, np.nan, values)
+        placed[self.rows] = values
+        placed[self.rows[self.unasked]] = np.nan
         return placed
 
     def by_row(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:

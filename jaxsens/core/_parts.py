@@ -8,7 +8,7 @@ from jaxsens.core._bounding.arms import SIDES, Arms, Solver
 from jaxsens.core._bounding.scores import Scores, arm_scores, binary_nuisances, transformed
 from jaxsens.core._bounding.shift import Shift
 from jaxsens.core._fitting import folds
-from jaxsens.core._fitting.basis import Basis
+from jaxsens.core._fitting.basis import Basis, Unread, Whitening, whiten
 from jaxsens.core._fitting.linear import Regression
 from jaxsens.core._fitting.propensity import Design, Propensity
 from jaxsens.core._fitting.scores import FixedScores
@@ -68,6 +68,8 @@ __all__ = [
     "Solver",
     "Study",
     "Units",
+    "Unread",
+    "Whitening",
     "accelerator_budget",
     "arm_scores",
     "as_count",
@@ -90,4 +92,5 @@ __all__ = [
     "shift_solver",
     "slice_size",
     "transformed",
+    "whiten",
 ]

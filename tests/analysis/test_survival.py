@@ -65,6 +65,15 @@ def test_draws_equal_a_refit_with_tied_times(measure, estimand, scale):
         assert_allclose(found, expected, atol=1e-6, rtol=1e-6)
 
 
+def test_many_rows_take_their_resamples_singly():
+    """Copies of a row, drawn one by one, amount to that row with their total count."""
+    counts = [oracle.row_counts(0, b, 45 * N).reshape(45, N).sum(axis=0) for b in range(2)]
+    found = analyze(DATA.iloc[np.tile(np.arange(N), 45)], outcome=until(10, "risk"), n_boot=2)
+    expected = analyze(DATA, outcome=until(10, "risk"), resamples=counts)
+    assert found._source.study.design.rows.many
+    assert_allclose(everything_of(found), everything_of(expected), atol=1e-6, rtol=0)
+
+
 def test_the_curves_are_kaplan_meier_within_the_bounds_of_each_horizon():
     result = analyze(DATA, outcome=until(12))
     curves, e = (

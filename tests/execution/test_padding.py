@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from studies import analyze, arrays, bounds_of, draws_of
 
 from jaxsens import core
-from jaxsens._execution import padding
+from jaxsens._execution import aligned, deferred, padding
 
 LAMBDAS = [1, 2.5]
 SORTING = {"greatest": oracle.greatest_by_sorting}
@@ -48,7 +48,7 @@ def test_the_sizes_hold_the_table_and_waste_little():
     for n, skips in itertools.product([1, 512, 513, 10**5, 131_073, 10**7 + 1], [True, False]):
         assert n <= padding.capacity(n, skips=skips) <= max(4 * n, 512)
         assert n < 131_072 or padding.capacity(n, skips=skips) <= 1.25 * n
-    for p, n in itertools.product(range(2001), [100, 10**6]):
+    for p, n in itertools.product(range(2001), [100, 10**6, 10**7]):
         assert p <= padding.width(p, n) <= max(p + 7, 1.125 * p, 15)
 
 
@@ -67,6 +67,15 @@ def test_each_boundary_of_columns(edge):
 @pytest.mark.parametrize("n", [511, 512, 513])
 def test_outcome_models(n):
     check(n, 15, estimator="saipw")
+
+
+@pytest.mark.parametrize("estimator", ["sipw", "saipw"])
+def test_a_basis_made_on_the_host(estimator, monkeypatch):
+    """As for a large table, here in several pieces."""
+    monkeypatch.setattr(padding, "_LARGE", 0)
+    for module in (aligned, deferred):
+        monkeypatch.setattr(module, "PIECE", 100)
+    check(411, 15, estimator=estimator)
 
 
 @pytest.mark.parametrize("treated", [1, 31, 32, 33, 480, 481, 511])

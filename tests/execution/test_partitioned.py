@@ -23,6 +23,7 @@ from studies import (
 )
 
 from jaxsens import InputError
+from jaxsens._execution import padding
 
 SORTING = {"greatest": oracle.greatest_by_sorting}
 
@@ -71,7 +72,9 @@ def test_the_analytic_interval_and_later_questions():
         analyze(table(), partitioned=True)
 
 
-def test_a_shard_with_no_rows_and_a_fit_that_stalls():
+@pytest.mark.parametrize("large", [0, 10**6])
+def test_a_shard_with_no_rows_and_a_fit_that_stalls(large, monkeypatch):
+    monkeypatch.setattr(padding, "_LARGE", large)
     found, expected = both(pd.DataFrame({"a": [0, 1], "y": [1.0, 3.0]}), covariates=None)
     assert_allclose(everything_of(found), everything_of(expected))
     found, expected = both(table("rare_levels"))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsens._execution import padding
+from jaxsens._execution import aligned
 from jaxsens._execution.device import OnDevice
 from jaxsens._execution.learning.learners import Task
 from jaxsens._execution.resources import Resources
@@ -38,7 +38,7 @@ class Folded:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *groups())
 
     def pad(self, values: np.ndarray) -> Any:
-        return padding.pad_vector(values, self.rows, 0)
+        return aligned.pad_vector(values, self.rows, 0)
 
     def log_odds(
         self, model: Propensity, features: Any, columns: int, label: np.ndarray, weights: np.ndarray
@@ -65,7 +65,7 @@ class LinearArm:
     @functools.cached_property
     def part(self) -> folds.Part:
         rows, pad = self.folded.rows.holding(len(self.rows)), self.folded.pad
-        z = padding.pad_matrix(np.asarray(self.basis.z)[self.rows], self.basis.z.shape)
+        z = aligned.pad_matrix(np.asarray(self.basis.z)[self.rows], self.basis.z.shape)
         weights, fold = pad(self.task.weights[self.rows]), pad(self.task.fold[self.rows])
         return folds.Part(z, self.basis.hold, weights, fold, rows)  # type: ignore[arg-type]
 

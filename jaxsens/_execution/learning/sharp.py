@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsens import _machine
 from jaxsens._errors import InputError
-from jaxsens._execution import padding, rowwise
+from jaxsens._execution import aligned, rowwise
 from jaxsens._execution.engine import Engine, Question
 from jaxsens._execution.learning.learners import Hosted, Task
 from jaxsens._execution.learning.linear import Folded, LinearArm
@@ -150,7 +150,7 @@ class _Arm:
         basis: Any = None
         if outcome is not None:
             place = layout.restore(np.arange(layout.rows.places))
-            z = padding.pad_matrix(np.asarray(outcome.basis.z)[place], outcome.basis.z.shape)
+            z = aligned.pad_matrix(np.asarray(outcome.basis.z)[place], outcome.basis.z.shape)
             basis = outcome.basis._replace(z=z)  # type: ignore[arg-type]
         return LinearArm(Folded(self.task, layout.rows, engine.resources), basis, arm)
 

@@ -20,6 +20,9 @@ from jaxsens.core._base.numerics import dot, power_of_two, static
 
 T = TypeVar("T")
 
+# With fewer places, a whole slice of resamples stays in a CPU's cache.
+_MANY_PLACES = 16_000
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +95,11 @@ class Rows:
     def local(self) -> "Rows":
         """This shard by itself."""
         return dataclasses.replace(self, axis=None)
+
+    @property
+    def many(self) -> bool:
+        """Whether work that jumps among the rows should take one resample at a time."""
+        return self.cpu and self.places >= _MANY_PLACES
 
     def across(self, value: T) -> T:
         """Add up something of each shard."""

@@ -1,5 +1,6 @@
 """Well-conditioned columns for the regressions."""
 
+import abc
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jaxsens.core._base.numerics import dot, epsilon, gram, nonzero
 from jaxsens.core._base.rows import Rows, take_rows
+from jaxsens.core._base.runner import Runner
 
 
 class Basis(NamedTuple):
@@ -41,12 +43,45 @@ def standardise(x: Array, weights: Array) -> Array:
     return jnp.where(varies, centred * lax.rsqrt(jnp.where(varies, variance, 1)), 0)
 
 
+class Whitening(NamedTuple):
+    """From covariates to a `Basis`: standardise them, add an intercept, and multiply."""
+
+    mean: Array
+    scale: Array
+    transform: Array
+
+    def columns(self, x: Array) -> Array:
+        return dot(with_intercept((x - self.mean[None]) / self.scale[None]), self.transform)
+
+
+class Unread(abc.ABC):
+    """Covariates too large to be held beside their basis. They stay with the caller."""
+
+    @abc.abstractmethod
+    def basis(self, run: Runner, weights: Array, rows: Rows, order: Array) -> Basis:
+        """What `orthonormalise` would give."""
+
+
+def make_basis(run: Runner, x: Array | Unread, weights: Array, rows: Rows, order: Array) -> Basis:
+    """The basis of the rows in `order`. The others are in the order of the table."""
+    if isinstance(x, Unread):
+        return x.basis(run, weights, rows, order)
+    return run.once(orthonormalise, x, weights, rows, order, heavy=True)
+
+
 @jax.jit
 def orthonormalise(x: Array, weights: Array, rows: Rows, order: Array) -> Basis:
+    """`whiten`, applied to the rows in `order`."""
+    whitening, hold, kept = whiten(x, weights, rows)
+    z = rows.map(lambda order: whitening.columns(take_rows(x, order)), order)
+    return Basis(z, hold, kept)
+
+
+def whiten(x: Array, weights: Array, rows: Rows) -> tuple[Whitening, Array, Array]:
     """Orthonormalise the columns in order, dropping those that the earlier ones explain.
 
     Fitted values do not depend on the basis, so the change of basis carries no derivative. The
-    rows of the result are those in `order`, which spares a copy of a large table.
+    other results are the `hold` and `kept` of a `Basis`.
     """
     fixed, share = lax.stop_gradient((x, weights / rows.whole.sum(jnp.sum, weights)))
     mean = rows.whole.sum(dot, share, fixed)
@@ -55,11 +90,9 @@ def orthonormalise(x: Array, weights: Array, rows: Rows, order: Array) -> Basis:
     # How large each column's rounding is, in units of its spread.
     rounding = 4 * epsilon(x) * jnp.pad(1 + jnp.abs(mean) / scale, (1, 0))
 
-    def columns(part: Array, transform: Array) -> Array:
-        return dot(with_intercept((part - mean[None]) / scale[None]), transform)
-
     def refine(_: Array, transform: Array) -> Array:
-        products = rows.sum(lambda w, part: gram(w, columns(part, transform)), share, fixed)
+        columns = Whitening(mean, scale, transform).columns
+        products = rows.sum(lambda w, part: gram(w, columns(part)), share, fixed)
         return _gram_schmidt(products, transform, rounding)
 
     # Cross-products square the condition number. A second round wins the lost digits back.
@@ -67,8 +100,7 @@ def orthonormalise(x: Array, weights: Array, rows: Rows, order: Array) -> Basis:
     transform = lax.fori_loop(0, 2, refine, identity)
     diagonal = jnp.diag(transform)[:, None]
     hold = jnp.where(diagonal > 0, transform / nonzero(diagonal), identity)
-    z = rows.map(lambda order: columns(take_rows(x, order), transform), order)
-    return Basis(z, hold, diagonal[:, 0] > 0)
+    return Whitening(mean, scale, transform), hold, diagonal[:, 0] > 0
 
 
 def _gram_schmidt(products: Array, transform: Array, rounding: Array) -> Array:

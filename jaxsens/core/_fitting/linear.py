@@ -16,7 +16,7 @@ from jaxsens.core._base.derivatives import at_root
 from jaxsens.core._base.numerics import dot, static
 from jaxsens.core._base.rows import Rows, take_rows
 from jaxsens.core._base.runner import INLINE, Runner
-from jaxsens.core._fitting.basis import orthonormalise, standardise, with_intercept
+from jaxsens.core._fitting.basis import make_basis, standardise, with_intercept
 from jaxsens.core._fitting.likelihood import LINKS, Binary, Family, Problem, curvature, score
 from jaxsens.core._fitting.newton import newton
 from jaxsens.core._fitting.propensity import Design, Features, Propensity
@@ -53,7 +53,7 @@ class Regression(Propensity):
         return design.sign
 
     def features(self, run: Runner, x: Array, weights: Array, rows: Rows, order: Array) -> Features:
-        basis = run.once(orthonormalise, x, weights, rows, order, heavy=True)
+        basis = make_basis(run, x, weights, rows, order)
         return Features(basis.z, basis.kept)
 
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:

@@ -93,6 +93,11 @@ class MultinomialLogit(Regression):
     def margin(self, params: Any, features: Array, sign: Array) -> Array:
         return self.family.margin(predictors(params, features), (sign + 1) / 2)
 
+    def odds_against(self, params: Any, features: Array, sign: Array, dtype: Any) -> Array:
+        """With no logarithm, which would take most of the time."""
+        _, treated, *others = _odds(predictors(params, features))
+        return jnp.where(sign > 0, (1 + _sum(others)) / treated, treated + _sum(others))
+
     def fitted(self, params: Any, features: Array) -> Array:
         odds = _odds(predictors(params, features))
         return jnp.log(jnp.stack([_against_the_rest(odds, arm) for arm in range(self.arms)]))

@@ -69,6 +69,11 @@ class Propensity(abc.ABC):
         """Each row's log odds of being treated if its `sign` is 1, and of being a control if -1."""
         return sign * self.log_odds(params, features)
 
+    def odds_against(self, params: Any, features: Array, sign: Array, dtype: Any) -> Array:
+        """`exp(-margin)`. The cap only keeps the odds of a row of weight zero from overflowing."""
+        margin = self.margin(params, features, sign).astype(dtype)
+        return jnp.exp(jnp.minimum(-margin, float(jnp.finfo(dtype).maxexp) / 3))
+
     def fitted(self, params: Any, features: Array) -> Array:
         """`log_odds`; or with three or more arms, a row of them for each arm."""
         return self.log_odds(params, features)

@@ -14,9 +14,6 @@ from jaxsens.core._base.rows import Rows, take_rows
 from jaxsens.core._resampling.units import Numbering
 from jaxsens.core._resampling.words import random_words, word_pair
 
-# From this many places, counts are tallied one resample at a time, which keeps them in the cache.
-_DRAW_SINGLY = 16_000
-
 # A word from each of these on adds one to a Poisson count. Beyond them, 32 bits resolve nothing.
 _POISSON_STEPS = np.floor(2**32 * np.cumsum([1 / math.factorial(k) for k in range(12)]) / math.e)
 
@@ -41,7 +38,7 @@ def resample_weights(plan: Plan, rows: Rows, order: Array, weights: Array, item:
     def times(weights: Array, multipliers: Array) -> Array:
         return weights * multipliers.astype(weights.dtype)
 
-    if rows.cpu and rows.places >= _DRAW_SINGLY and not isinstance(plan, Poisson):
+    if rows.many and not isinstance(plan, Poisson):
         drawn = jax.custom_batching.sequential_vmap(multipliers)(plan, rows, order, item)
         return rows.map(times, weights, drawn)
     lookup = plan.draw(item, rows)
@@ -79,7 +76,8 @@ class Multinomial(NamedTuple):
             return _tally(counts, picks(random_words(self.seed, item, positions), wanted).ravel())
 
         counts = rows.fold(add, _blank(rows), half, (rows.places + spare + 1) // 2)
-        rejected = n - jnp.sum(counts, dtype=jnp.uint32)
+        pieces = rows.coarse if rows.many else rows.whole  # XLA stores the counts that it widens.
+        rejected = n - pieces.local.sum(functools.partial(jnp.sum, dtype=jnp.uint32), counts)
         index = n + lax.iota(jnp.uint32, spare)
         both = random_words(self.seed, item, jnp.where(index < half, index, index - half))
         more = picks(jnp.where(index < half, both[0], both[1]), index < self.words)

@@ -5,24 +5,29 @@ That is a product over the censored rows ahead of it, each of 1 + its weight / t
 Tied rows telescope, so they need only be in order: events first.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsens.core._base.numerics import nonzero
-from jaxsens.core._base.rows import take_rows
-from jaxsens.core._base.running import beyond
+from jaxsens.core._base.numerics import dot, nonzero
+from jaxsens.core._base.rows import Rows, take_rows
+from jaxsens.core._base.running import beyond_strips
 from jaxsens.core._base.status import Status, first_failure
 from jaxsens.core._study.layout import Layout
 
+# Each arm's rows, in the order of time, are cut into strips of this many. It divides every block.
+# The strips lie side by side, so that a running sum or product takes one vector step for each row.
+_DEPTH = 32
+
 
 class Course(NamedTuple):
-    """The places of each arm in the order of time. Padding stays where it is."""
+    """The places in the order of time, as `(_DEPTH, strips)`. Padding stays last in its arm."""
 
-    order: Array  # the place that has each rank
-    rank: Array  # of each place
-    lost: Array  # by rank: censored before the horizon
+    order: Array  # the place that has each position
+    lost: Array  # censored before the horizon
+    position: Array  # of each place, in the flattened array
 
 
 def order_in_time(layout: Layout, time: Array, lost: Array) -> Course:
@@ -30,29 +35,43 @@ def order_in_time(layout: Layout, time: Array, lost: Array) -> Course:
     place = lax.iota(jnp.int32, layout.rows.places)
     group = 2 * jnp.repeat(layout.arm, layout.rows.block) + (~layout.real).astype(jnp.int32)
     keys = group, layout.take(time), layout.take(lost)
-    *_, lost, order = lax.sort((*keys, place), num_keys=3)
-    return Course(order, jnp.zeros_like(place).at[order].set(place), lost > 0)
+    lost, order = (v.reshape(-1, _DEPTH).T for v in lax.sort((*keys, place), num_keys=3)[2:])
+    return Course(order, lost > 0, jnp.zeros_like(place).at[order.ravel()].set(place))
 
 
 def censor(
     layout: Layout, own: Array, course: Course, weights: Array, mass: Array, status: Array
 ) -> tuple[Array, Array, Array]:
     """A step: the `weights`, `mass` and `status` of a `Resample`, with the factor applied."""
-    rows, arm = layout.rows, layout.arm
-    whole = jnp.repeat(own[arm], rows.block).astype(mass.dtype) * weights + mass
-    held = rows.map(lambda order: take_rows(whole, order), course.order)
-    behind = beyond(arm, held, after=True)
+    rows = layout.rows
+    own = jnp.repeat(own[layout.arm], rows.block).astype(mass.dtype)
+    arm = jnp.repeat(layout.arm, rows.block // _DEPTH)
+    singly = rows.many and rows.skips  # Other rows may be differentiated, which this cannot be.
+    apply = jax.custom_batching.sequential_vmap(_apply) if singly else _apply
+    weights, mass, stranded = apply(rows, arm, own, course, weights, mass)
+    return weights, mass, first_failure(status, (stranded, Status.SHORT_FOLLOW_UP))
 
-    def handed_on(lost: Array, held: Array, behind: Array) -> Array:
-        return jnp.where(lost, jnp.log1p(held / nonzero(behind)), 0)
 
-    gained = beyond(arm, rows.map(handed_on, course.lost, held, behind), after=False)
-    factors = rows.map(lambda lost, gain: jnp.where(lost, 0, jnp.exp(gain)), course.lost, gained)
+def _apply(
+    rows: Rows, arm: Array, own: Array, course: Course, weights: Array, mass: Array
+) -> tuple[Array, Array, Array]:
+    """Also say whether a lost row has none to hand its weight on to."""
+    # The loop of `map` keeps XLA from fusing the sum into the gather, which would then be three.
+    whole = rows.map(lambda own, weights, mass: own * weights + mass, own, weights, mass)
+    held = take_rows(whole, course.order)
+    strips = len(arm)
 
-    def apply(rank: Array, weights: Array, mass: Array) -> tuple[Array, Array]:
-        factor = take_rows(factors, rank)
-        return weights * factor, mass * factor
+    def go_back(state: tuple[Array, Array], row: tuple[Array, Array]) -> Any:
+        """`share` is the factor here, over the factor at the end of the strip."""
+        (behind, share), (held, lost) = state, row
+        total = behind + held
+        kept = jnp.where(lost & (total > 0), behind / nonzero(total), 1)
+        return (total, share * kept), jnp.where(lost, 0, share)
 
-    stranded = jnp.any(course.lost & (held > 0) & (behind == 0))
-    status = first_failure(status, (stranded, Status.SHORT_FOLLOW_UP))
-    return *rows.map(apply, course.rank, weights, mass), status
+    behind = beyond_strips(arm, dot(jnp.ones((1, _DEPTH), held.dtype), held))[0, strips:]
+    start = behind, jnp.ones_like(behind)
+    (_, share), shares = lax.scan(go_back, start, (held, course.lost), reverse=True)
+    gain = -jnp.log(nonzero(share))
+    at_end = jnp.exp(beyond_strips(arm, gain[None])[0, :strips] + gain)
+    factor = take_rows((shares * at_end[None]).ravel(), course.position)
+    return weights * factor, mass * factor, jnp.any(share == 0)

@@ -8,7 +8,7 @@ from jaxsens.core._base.numerics import dot, nonzero
 from jaxsens.core._base.rows import Rows, take_rows
 from jaxsens.core._base.runner import Runner, Singly
 from jaxsens.core._base.status import Status
-from jaxsens.core._fitting.basis import orthonormalise
+from jaxsens.core._fitting.basis import make_basis
 from jaxsens.core._fitting.outcome import Outcome, fit_outcome
 from jaxsens.core._fitting.propensity import Design, Features, Propensity
 from jaxsens.core._fitting.protocol import Fit
@@ -32,7 +32,7 @@ def prepare(run: Runner, data: Data, method: Method) -> Study:
     outcome_x = data.x if data.outcome_x is None else data.outcome_x
     if estimator.augmented:  # The rows are sorted by their residuals.
         in_order = np.arange(data.a.shape[0], dtype=np.int32)
-        basis = run.once(orthonormalise, outcome_x, table_weights, rows, in_order, heavy=True)
+        basis = make_basis(run, outcome_x, table_weights, rows, in_order)
         seen = table_weights
         if data.level is not None:
             seen = run.once(_compared, table_weights, data.level)
@@ -42,7 +42,7 @@ def prepare(run: Runner, data: Data, method: Method) -> Study:
     if basis is not None:
         basis = basis._replace(z=run.once(take_rows, basis.z, layout.row))
     elif estimator.models_outcome:
-        basis = run.once(orthonormalise, outcome_x, table_weights, rows, layout.row, heavy=True)
+        basis = make_basis(run, outcome_x, table_weights, rows, layout.row)
     if basis is not None:
         outcome = Outcome(basis, coef)
 

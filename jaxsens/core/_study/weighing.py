@@ -50,12 +50,9 @@ def weigh(
 ) -> tuple[Array, Array, Array, Array]:
     """Return the `mass`, `offset`, `target` and `status` of a `Resample`."""
     own, other, _ = (flags.astype(weights.dtype) for flags in frame.estimand)
-    # The cap only keeps the odds of a row of weight zero from overflowing.
-    cap = float(jnp.finfo(weights.dtype).maxexp) / 3
 
     def blocks(features: Array, sign: Array, weights: Array) -> tuple[Array, Array]:
-        margin = model.margin(fit.params, features, sign).astype(weights.dtype)
-        odds = jnp.exp(jnp.minimum(-margin, cap))
+        odds = model.odds_against(fit.params, features, sign, weights.dtype)
         mass = jnp.where(sign > 0, other[1], other[0]) * weights * odds
         return mass, quick_sum(weights.reshape(-1, rows.block))
 

@@ -1,0 +1,43 @@
+"""Padded arrays on the host, which XLA's programs for a CPU read in place."""
+
+import math
+
+import numpy as np
+
+from jaxsens.core._parts import Rows
+
+# XLA uses a host array without copying it if it starts at a multiple of this.
+_ALIGNMENT = 64
+PIECE = 4096  # rows at a time, which stay in the cache while they are transposed
+
+
+def pad_vector(values: np.ndarray, rows: Rows, fill: float) -> np.ndarray:
+    """One value for each place. Leading axes are kept."""
+    padded = empty((*values.shape[:-1], rows.places))
+    padded[..., : values.shape[-1]] = values
+    padded[..., values.shape[-1] :] = fill
+    return padded
+
+
+def pad_matrix(x: np.ndarray, shape: tuple[int, ...], part: range | None = None) -> np.ndarray:
+    """Covariates, or some rows of them, in a given shape."""
+    padded = empty(shape)
+    fill_matrix(padded, x, range(len(x)) if part is None else part)
+    return padded
+
+
+def fill_matrix(padded: np.ndarray, x: np.ndarray, part: range) -> None:
+    """`x` need only give its rows when it is indexed."""
+    p = x.shape[1]
+    for first in range(0, len(part), PIECE):
+        piece, start = padded[first : min(first + PIECE, len(part))], part.start + first
+        piece[:, :p], piece[:, p:] = x[start : start + len(piece)], 0
+    padded[len(part) :] = np.pad(x[part.start], (0, padded.shape[1] - p))
+
+
+def empty(shape: tuple[int, ...]) -> np.ndarray:
+    """Of float64."""
+    size = 8 * math.prod(shape)
+    space = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -space.ctypes.data % _ALIGNMENT
+    return space[start : start + size].view(np.float64).reshape(shape)
