@@ -142,11 +142,12 @@ def test_analytic_errors_are_sums_of_squared_slopes(options):
     data, options = table(w=WEIGHTS), options | {"weights": "w", "lambdas": [1, 2.3]}
     result = analyze(data, interval="analytic", **options)
     slopes, direction = result.influence(2.3).to_numpy(), np.random.default_rng(0).normal(size=N)
+    step = 1e-2 if "outcome_covariates" in options else 1e-5  # Balancing is solved to about 1e-7.
     high, low = (
         bounds_of(analyze(data.assign(w=WEIGHTS + t * direction), **options))[:, 1]
-        for t in (1e-5, -1e-5)
+        for t in (step, -step)
     )
-    assert_allclose(direction @ slopes, (high - low) / 2e-5, rtol=2e-3)
+    assert_allclose(direction @ slopes, (high - low) / (2 * step), rtol=2e-3)
     scale, bounds = (np.log if "scale" in options else np.array), bounds_of(result)[:, 1]
     expected = np.linalg.norm(slopes * WEIGHTS[:, None], axis=0) / (
         bounds if "scale" in options else 1

@@ -197,7 +197,7 @@ def test_quantile_balancing_has_a_right_derivative_at_one():
         return core.bounds(*arrays(), strength, estimator="quantile_balancing").upper[0]
 
     run = jax.jit(lambda strength: jax.jvp(upper, (strength,), (1.0,)))
-    assert run(1.0)[1] == pytest.approx((run(1 + 1e-5)[0] - run(1.0)[0]) / 1e-5, rel=1e-3)
+    assert_allclose(run(1.0)[1], (run(1 + 1e-5)[0] - run(1.0)[0]) / 1e-5, rtol=1e-3)
 
 
 def test_quantile_balancing_refuses_a_derivative_it_does_not_have():

@@ -72,7 +72,7 @@ def test_traced_labels_give_the_front_ends_plan(names, poisson):
     )
     survey = read_survey(*(None if values is None else pd.Series(values) for values in given))
     front = Resampling(0, int(SEED[1]), *survey[:2], poisson=poisson).plan(rows)
-    make = jax.jit(lambda sampling: sampling.plan(SEED, np.zeros(60), rows))
+    make = jax.jit(lambda sampling: sampling.plan(SEED, np.zeros(60, np.float32), rows))
     plan, valid = make(Sampling(*given, poisson))
     assert valid
     assert_allclose(

@@ -3,6 +3,7 @@
 import decimal
 import tracemalloc
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -223,7 +224,7 @@ CONFLICTS = [
     {"n_boot": 5, "resamples": counts(2)},
     {"scores": "x0", "propensity": "probit"},
     {"lipschitz": SMOOTH, "estimator": "quantile_balancing"},
-    {"lipschitz": SMOOTH, "mesh": object()},
+    {"lipschitz": SMOOTH, "mesh": jax.make_mesh((2,), ("resamples",))},
 ]
 
 
