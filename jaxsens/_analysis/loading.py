@@ -64,7 +64,9 @@ class Stored(Source):
         bounds = _numbers(content["bounds"], document.BOUNDS)
         self.asked = len(bounds)
         if not (
-            self.asked and (bounds["Lambda"] >= 1).all() and bounds.iloc[:, :3].notna().all(axis=None)
+            self.asked
+            and (bounds["Lambda"] >= 1).all()
+            and bounds.iloc[:, :3].notna().all(axis=None)
         ):
             raise ValueError("its table of bounds is not whole")
         errors = content.get("standard_errors", [dict.fromkeys(document.ERRORS)] * self.asked)

@@ -50,6 +50,7 @@ def test_the_sandwich_by_hand():
         assert_allclose(result.standard_error, np.linalg.norm(terms), rtol=1e-7)
 
 
+@pytest.mark.example
 def test_the_sandwich_agrees_with_the_bootstrap_at_large_n():
     x, a, y = arrays(n=3000, p=2)
     data = {"a": a, "y": y, "u": x[:, 0], "v": x[:, 1]}

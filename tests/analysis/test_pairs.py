@@ -1,5 +1,6 @@
 """Each pair of options works or is refused by name, as the grid in the docs says."""
 
+import functools
 import itertools
 import re
 
@@ -58,13 +59,14 @@ def grid():
     }
 
 
+@functools.cache
 def run(*names):
     options = {key: value for name in names for key, value in OPTIONS[name].items()}
     if not {"analytic", "Replicates", "resamples"} & set(names):
         options["n_boot"] = 0 if "dvds" in names and "guarded" not in names else 2
     if {"dvds", "poisson"} == set(names):
         options |= {"n_boot": 2, "interval": "percentile"}
-    return analyze(DATA, lambdas=[1, 1.7], **options)
+    return analyze(DATA, lambdas=[1, 1.7], **options).to_frame()
 
 
 def test_the_grid_has_just_these_pairs():
@@ -82,11 +84,11 @@ def test_pair(first, second):
             for key in list(OPTIONS[name])[-1:]
         )
         return
-    both = run(first, second).to_frame()
+    both = run(first, second)
     assert np.isfinite(both.to_numpy()).all()
     # Neither is ignored. The analytic interval is the default of dvds.
     for alone in (first, second)[(first, second) == ("dvds", "analytic") :]:
-        assert not both.equals(run(alone).to_frame())
+        assert not both.equals(run(alone))
 
 
 @pytest.mark.parametrize(

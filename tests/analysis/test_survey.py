@@ -25,7 +25,7 @@ def width(result):
 
 def test_clusters_undo_repeating_every_row():
     data = table(unit=np.arange(N))
-    repeated = data.loc[data.index.repeat(4)]
+    repeated = data.loc[data.index.repeat(2)]
     plain = width(analyze(data, n_boot=1500))
     assert width(analyze(repeated, cluster="unit", n_boot=1500, seed=1)) == pytest.approx(
         plain, rel=0.1

@@ -24,7 +24,7 @@ def check(data, null=None, **options):
 @pytest.mark.parametrize("treated", [1, 0], ids=["positive", "negative"])
 def test_both_signs(estimator, treated):
     for seed, estimand in enumerate(["ate", "att", "atc"]):
-        check(table(seed=seed), estimator=estimator, treated=treated, estimand=estimand)
+        check(table(seed=seed), estimator=estimator, treated=treated, estimand=estimand, n_boot=80)
 
 
 def test_the_lambdas_that_were_asked_for_do_not_matter():

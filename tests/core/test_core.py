@@ -1,14 +1,12 @@
 """The public core: one program, in the caller's precision."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose
-from studies import ESTIMANDS, LAMBDAS, N, analyze, arrays, draws_of, python, table
+from studies import ESTIMANDS, LAMBDAS, N, analyze, arrays, draws_of, table
 
 from jaxsens import InputError, core
 from jaxsens.core import Status, _api
@@ -17,19 +15,17 @@ pytestmark = pytest.mark.newest
 
 
 def bootstrap(seed, *inputs, **options):
-    draws = core.bootstrap(jax.random.key(seed), *inputs, **{"n_boot": 24} | options)
+    draws = core.bootstrap(
+        jax.random.key(seed), *inputs, **{"n_boot": 24, "slice_size": 5} | options
+    )
     return np.stack([draws.lower, draws.upper], axis=1)
 
 
-def test_the_front_end_runs_the_same_resamples(x64):
-    expected = draws_of(analyze(table(), n_boot=24, seed=5))
-    assert_allclose(bootstrap(5, *arrays(), LAMBDAS), expected, atol=1e-12)
-    assert np.abs(bootstrap(6, *arrays(), LAMBDAS) - expected).min() > 0
-
-
-def test_the_slice_size_changes_no_draw(x64):
-    inputs = *arrays("rare_levels"), LAMBDAS
-    assert_allclose(bootstrap(0, *inputs, slice_size=5), bootstrap(0, *inputs), atol=1e-11)
+def test_the_front_end_runs_the_same_resamples_in_other_slices(x64):
+    for kind, tolerance in (("plain", 1e-12), ("rare_levels", 1e-11)):
+        expected = draws_of(analyze(table(kind), n_boot=24, seed=5))
+        assert_allclose(bootstrap(5, *arrays(kind), LAMBDAS), expected, atol=tolerance)
+    assert np.abs(bootstrap(6, *arrays(kind), LAMBDAS) - expected).min() > 0
 
 
 def test_new_values_cause_no_new_trace(x64, monkeypatch):
@@ -80,19 +76,6 @@ def test_percentile_interval(x64):
     assert core.percentile_interval(core.Bounds(values, values, None), 0.1).upper[0] == np.inf
 
 
-def test_cuda_lowering_has_no_host_callback(x64):
-    def width(x, a, y, lambdas, weights, seed):
-        options = {"n_boot": 8, "weights": weights, "estimator": "saipw"}
-        draws = core.bootstrap(jax.random.key(seed), x, a, y, lambdas, **options)
-        interval = core.percentile_interval(draws, 0.05)
-        return jnp.sum(interval.upper - interval.lower)
-
-    program = jax.jit(jax.value_and_grad(width, (0, 2, 3, 4)))
-    exported = jax.export.export(program, platforms=["cuda"])(*arrays(), LAMBDAS, np.ones(N), 0)
-    assert exported.platforms == ("cuda",)
-    assert set(re.findall(r"custom_call @(\w+)", exported.mlir_module())) <= {"cu_threefry2x32_ffi"}
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -113,17 +96,3 @@ def test_bad_arguments(change, message):
 def test_analyze_leaves_the_precision_alone():
     assert analyze(table(), n_boot=3).draws.lower.dtype == np.float64
     assert jnp.zeros(1).dtype == np.float32
-
-
-def test_importing_changes_nothing():
-    script = """
-import sys, jax
-before = dict(jax.config.values)
-from jaxsens import core
-assert "pandas" not in sys.modules
-from jaxsens import *
-assert before.items() <= jax.config.values.items()
-assert not jax.live_arrays() and "matplotlib" not in sys.modules
-"""
-    done = python("-c", script)
-    assert done.returncode == 0, done.stderr

@@ -1,6 +1,7 @@
 """Derivatives through the fits, against finite differences."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -161,6 +162,10 @@ def test_confidence_limits():
     assert (found["y"] != 0).any()
     assert all(np.isfinite(part).all() for part in found.values())
 
+    # The same program lowers for a GPU, with no call back to the host.
+    text = run.trace(inputs_of()[0], a).lower(lowering_platforms=("cuda",)).as_text()
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cu_threefry2x32_ffi"}
+
 
 def test_reverse_mode_stores_nothing_of_size_resamples_times_rows():
     inputs, a = inputs_of()
@@ -175,15 +180,18 @@ def test_reverse_mode_stores_nothing_of_size_resamples_times_rows():
 
 
 def test_ascent_over_h_reaches_the_bound_and_never_passes_it():
-    inputs, a, function, derivative = setup("sipw")
+    inputs, a, function, _ = setup("sipw")
+    method = as_method("ate", "sipw", "logit", "difference")
     bound, limit = float(function(inputs)[5]), np.log(inputs["lambdas"][1])
     optimizer = optax.adam(0.05)
     inputs["h"] = np.zeros(N)
     state, update, path = optimizer.init(inputs["h"]), jax.jit(optimizer.update), []
     for _ in range(150):
-        step, state = update(-derivative(inputs)["h"][-1], state)
+        slopes, values = jacobian_and_outputs(inputs, a=a, method=method)
+        step, state = update(-np.asarray(slopes["h"])[-1], state)
         inputs["h"] = np.clip(inputs["h"] + step, -limit, limit)
-        path.append(float(function(inputs)[-1]))
+        path.append(np.asarray(values)[-1])
+    path.append(float(function(inputs)[-1]))
     assert max(path) <= bound + 1e-12
     assert path[-1] == pytest.approx(bound, abs=1e-6)
     found = core.shifted_estimate(

@@ -14,7 +14,6 @@ from studies import LAMBDAS, arrays, bounds_of, python
 import jaxsens
 from jaxsens import core
 
-pytestmark = pytest.mark.newest
 SIZE = 16_385
 KEY = jax.random.key(0)
 WORKER = f"""
@@ -39,6 +38,7 @@ def expected(kind, estimator, greatest=oracle.greatest_by_sorting, lambdas=LAMBD
     ]
 
 
+@pytest.mark.newest
 def test_the_front_end_as_users_compile_it(tmp_path):
     done = python("-c", WORKER, tmp_path / "draws.npy", *KINDS, env={"XLA_FLAGS": ""})
     assert done.returncode == 0, done.stderr
@@ -68,6 +68,7 @@ def test_the_core_and_its_gradient_inside_the_callers_jit(x64):
     assert_allclose(found[:1, :, 2:3], by_program, atol=1e-6, rtol=0)
 
 
+@pytest.mark.example
 def test_sharp_bounds_approach_the_normal_formula():
     x, a, _ = arrays(n=SIZE, p=2)
     y = x @ [3, -2] + 1.5 * np.random.default_rng(1).normal(size=SIZE)

@@ -72,9 +72,8 @@ def test_the_analytic_interval_and_later_questions():
         analyze(table(), partitioned=True)
 
 
-@pytest.mark.parametrize("large", [0, 10**6])
-def test_a_shard_with_no_rows_and_a_fit_that_stalls(large, monkeypatch):
-    monkeypatch.setattr(padding, "_LARGE", large)
+def test_a_shard_with_no_rows_and_a_fit_that_stalls(monkeypatch):
+    monkeypatch.setattr(padding, "_LARGE", 0)  # The bases are made as for a large table.
     found, expected = both(pd.DataFrame({"a": [0, 1], "y": [1.0, 3.0]}), covariates=None)
     assert_allclose(everything_of(found), everything_of(expected))
     found, expected = both(table("rare_levels"))

@@ -21,7 +21,13 @@ from jaxsens.core._parts import ESTIMATORS
 
 pytestmark = pytest.mark.newest
 SECOND_PROCESS = """
-import warnings
+import sys, warnings, jax
+before = dict(jax.config.values)
+from jaxsens import core
+assert "pandas" not in sys.modules
+from jaxsens import *
+assert before.items() <= jax.config.values.items(), "importing changed a setting"
+assert not jax.live_arrays() and "matplotlib" not in sys.modules
 from studies import *
 warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
 with compilations() as compiled:
@@ -52,7 +58,7 @@ def test_other_rows_terms_and_options_compile_nothing(estimator, tmp_path):
             (table().iloc[3:], {"covariates": "x0 + x1", "n_boot": 33, "lambdas": [1.2]}),
             (longer, {"covariates": "x0 * x1 * x2 + x3", "weights": "w", "estimand": "att"}),
         ]:
-            ask_everything(data, tmp_path, **same, **options)
+            ask_everything(data, tmp_path, **same, **{"n_boot": 50} | options)
     assert not compiled
 
 

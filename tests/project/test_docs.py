@@ -26,7 +26,15 @@ def run_commands(code):
             assert not app(arguments, standalone_mode=False)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+# These run whole analyses of NHEFS, so they go with the examples.
+LONG = {"README.md", "tutorial.md"}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.example] * (page.name in LONG)) for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names, printed = page.read_text("utf-8"), {}, ""
