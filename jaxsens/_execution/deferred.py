@@ -31,7 +31,7 @@ class Deferred(Unread):
             x: Any = jax.ShapeDtypeStruct(self.shape, np.float64)
             z: Any = jax.ShapeDtypeStruct((places, p + 1), np.float64)
             return Basis(z, *run.once(whiten, x, weights, rows, heavy=True)[1:])
-        spaces = [empty((places, p + 1)) for _ in self.parts]
+        spaces: list[Any] = [empty((places, p + 1)) for _ in self.parts]
         copies = [space.ravel()[: places * p].reshape(self.shape) for space in spaces]
         for part, copy in zip(self.parts, copies, strict=True):
             fill_matrix(copy, self.x, part)

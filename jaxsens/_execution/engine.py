@@ -146,7 +146,7 @@ class Engine:
         parts = study.method.population, study.design.level, study.course
         more = sum(count for count, part in zip((1, 2, 7), parts, strict=True) if part is not None)
         estimator = estimator._replace(vectors=estimator.vectors + more)
-        return memory.Need.of(self.rows.places, self._width, estimator, extra, cpu=self.rows.cpu)
+        return memory.Need.of(self.rows.places, self._width, estimator, self.resources, extra)
 
     def _allowed(self, extra: int = 0) -> memory.Schedule:
         return memory.schedule(self.rows.places, self.need(extra), self.resources)

@@ -28,16 +28,19 @@ class Need(NamedTuple):
 
     @classmethod
     def of(
-        cls, n: int, p: int, estimator: Estimator, extra: int = 0, *, cpu: bool = True
+        cls, n: int, p: int, estimator: Estimator, resources: Resources, extra: int = 0
     ) -> "Need":
         """`extra` is other memory in use."""
         shared = _machine.sample_bytes(n, p, models_outcome=estimator.models_outcome)
-        return cls(shared + extra, resample_bytes(n, p, estimator.vectors, cpu=cpu))
+        # On a mesh, Newton steps are taken by a whole slice, and not by one resample at a time.
+        products = estimator.augmented or resources.mesh is not None
+        each = resample_bytes(n, p, estimator.vectors, cpu=resources.cpu, products=products)
+        return cls(shared + extra, each)
 
 
 def check(n: int, p: int, estimator: Estimator, resources: Resources, extra: int = 0) -> None:
     """Refuse a job that has no room for even one resample."""
-    least = sum(Need.of(n, p, estimator, extra, cpu=resources.cpu))
+    least = sum(Need.of(n, p, estimator, resources, extra))
     source = "this machine has" if resources.cpu else "the device has"
     _machine.check_fits(least, _installed(resources), source, n, p)
     _machine.check_fits(least, available(resources), "memory_budget is", n, p)

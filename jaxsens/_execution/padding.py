@@ -76,7 +76,8 @@ def pad(
     rows = Rows.padded(n, capacity(n, skips=cpu and not model.foreign), cpu=cpu)
     widths = p if model.foreign else width(p, n), width(k, n)
     widest = widths[0] if arrays.outcome_x is None else max(widths)
-    if sum(memory.Need.of(rows.places, widest, estimator, extra)) > memory.available(resources):
+    need = memory.Need.of(rows.places, widest, estimator, resources, extra)
+    if sum(need) > memory.available(resources):
         rows, widths = Rows.exact(n, cpu=cpu), (p, k)
     return _padded(arrays, method, [(range(n), rows)], widths)
 

@@ -131,7 +131,8 @@ def resampled(
         each = slices.resample_bytes(
             len(data.x), data.x.shape[1], method.estimator.vectors, cpu=cpu
         )
-        budget = slices.CPU_BUDGET if cpu else slices.accelerator_budget(device_of(data.x))
+        # Half, since reverse mode takes six times a slice's memory.
+        budget = slices.CPU_BUDGET if cpu else slices.accelerator_budget(device_of(data.x)) // 2
         slice_size = slices.slice_size(len(data.x), each, budget, cpu=cpu)
     sizes = as_count("n_boot", n_boot, 1), as_count("slice_size", slice_size, 1)
     result: Bounds = _bootstrap(key, data, method, sampling, as_lambdas(lambdas, data.y), *sizes)

@@ -1,7 +1,7 @@
 """Well-conditioned columns for the regressions."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ class Unread(abc.ABC):
         """What `orthonormalise` would give."""
 
 
-def make_basis(run: Runner, x: Array | Unread, weights: Array, rows: Rows, order: Array) -> Basis:
+def make_basis(run: Runner, x: Array | Unread, weights: Array, rows: Rows, order: Any) -> Basis:
     """The basis of the rows in `order`. The others are in the order of the table."""
     if isinstance(x, Unread):
         return x.basis(run, weights, rows, order)

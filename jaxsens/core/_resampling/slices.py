@@ -21,10 +21,16 @@ def accelerator_budget(device: Any) -> int:
     return _ACCELERATOR_BUDGET if limit is None else int(limit) // 3
 
 
-def resample_bytes(n: int, p: int, vectors: int, *, cpu: bool) -> int:
-    """A generous estimate of the working memory of one resample, in float64."""
-    vectors -= 0 if cpu else 2  # A GPU keeps no arrays for the next slice.
-    return 8 * (vectors * n + 2 * min(n, 4096) * (p + 1) + 12 * (p + 1) ** 2)
+def resample_bytes(n: int, p: int, vectors: int, *, cpu: bool, products: bool = True) -> int:
+    """A generous estimate of the working memory of one resample, in float64.
+
+    `products` is whether all resamples of a slice form cross-products of the columns.
+    """
+    q = p + 1
+    if cpu:
+        return 8 * (vectors * n + 2 * min(n, 4096) * q + 12 * q**2)
+    # A GPU keeps no arrays for the next slice, and takes about a 32nd of the rows in a product.
+    return 8 * ((vectors - 2) * n + 4 * q**2 + products * (n * q // 25 + 8 * q**2))
 
 
 def slice_size(n: int, each: int, budget: int, *, cpu: bool) -> int:
