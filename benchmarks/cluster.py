@@ -6,11 +6,14 @@ import json
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import cases
 import jax
 from timing import peak_bytes, show, timed
+
+import jaxsens
 
 N, N_BOOT = 6_000_000, 32
 
@@ -49,6 +52,7 @@ def sent():
 
 
 def worker(address=None, rank=0):
+    warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
     options, traffic = {"resampling": "poisson"}, 0
     if address:
         import jaxlib._jax as runtime  # noqa: PLC0415 - private

@@ -162,7 +162,6 @@ def test_a_fixed_shift_takes_the_analytic_interval():
     assert found.ci_upper == pytest.approx(found.estimate + Z * found.standard_error)
 
 
-@pytest.mark.newest
 def test_the_core_has_both(x64):
     x, a, y = arrays("poor_overlap")
     design = {"cluster": np.arange(N) // 2 % 3, "strata": np.arange(N) % 7 // 4}

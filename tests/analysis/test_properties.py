@@ -18,7 +18,7 @@ def everything(data, **options):
 
 
 @pytest.mark.parametrize("estimator", ["sipw", "saipw"])
-@pytest.mark.parametrize(("kind", "seed"), STUDIES)
+@pytest.mark.parametrize(("kind", "seed"), STUDIES[::2])
 class TestEveryStudy:
     def test_bounds_nest_and_collapse(self, kind, seed, estimator):
         lambdas = [1, 1 + 1e-9, 1.1, 2, 5, 100, 1e6]

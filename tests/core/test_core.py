@@ -11,8 +11,6 @@ from studies import ESTIMANDS, LAMBDAS, N, analyze, arrays, draws_of, table
 from jaxsens import InputError, core
 from jaxsens.core import Status, _api
 
-pytestmark = pytest.mark.newest
-
 
 def bootstrap(seed, *inputs, **options):
     draws = core.bootstrap(
@@ -21,6 +19,7 @@ def bootstrap(seed, *inputs, **options):
     return np.stack([draws.lower, draws.upper], axis=1)
 
 
+@pytest.mark.newest
 def test_the_front_end_runs_the_same_resamples_in_other_slices(x64):
     for kind, tolerance in (("plain", 1e-12), ("rare_levels", 1e-11)):
         expected = draws_of(analyze(table(kind), n_boot=24, seed=5))
@@ -50,6 +49,7 @@ def test_float32():
         assert_allclose(found, expected, atol=2e-4 * y.std())
 
 
+@pytest.mark.newest
 def test_vmap_over_studies_and_failure_as_a_status(x64):
     x, a, y = (np.stack([v] * 6) for v in arrays())
     weights = np.ones((6, N))

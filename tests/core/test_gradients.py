@@ -17,7 +17,9 @@ from jaxsens.core._arguments import as_data
 from jaxsens.core._parts import as_method
 
 pytestmark = pytest.mark.usefixtures("x64")
-BOTH = pytest.mark.parametrize("estimator", ["sipw", "saipw"])
+BOTH = pytest.mark.parametrize(
+    "estimator", [pytest.param("sipw", marks=pytest.mark.newest), "saipw"]
+)
 
 
 def inputs_of(kind="plain"):
@@ -72,7 +74,6 @@ def setup(estimator, estimand="ate", kind="plain"):
 
 @BOTH
 @pytest.mark.parametrize("estimand", ESTIMANDS)
-@pytest.mark.newest
 def test_every_estimand(estimand, estimator):
     inputs, a, function, derivative = setup(estimator, estimand)
     if "mean" in estimand:
@@ -114,6 +115,7 @@ def test_zero_weights(estimator):
     check(function, found, inputs, ["x", "y"])
 
 
+@pytest.mark.newest
 def test_forward_mode_and_second_derivatives():
     x, a, y = arrays()
 
@@ -143,7 +145,6 @@ def limits(inputs, a, estimator, n_boot=40):
     return jnp.concatenate([*core.percentile_interval(draws, 0.1), mean]), draws.status
 
 
-@pytest.mark.newest
 def test_confidence_limits():
     def mixture(inputs, a):  # The bootstrap of sipw is differentiated in test_large.py.
         values, status = limits(inputs, a, "saipw")

@@ -38,7 +38,6 @@ def expected(kind, estimator, greatest=oracle.greatest_by_sorting, lambdas=LAMBD
     ]
 
 
-@pytest.mark.newest
 def test_the_front_end_as_users_compile_it(tmp_path):
     done = python("-c", WORKER, tmp_path / "draws.npy", *KINDS, env={"XLA_FLAGS": ""})
     assert done.returncode == 0, done.stderr

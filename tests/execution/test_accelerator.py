@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import oracle
-import pytest
 from numpy.testing import assert_allclose
 from studies import LAMBDAS, N, analyze, arrays, draws_of, table
 
@@ -28,7 +27,6 @@ def test_the_front_end(monkeypatch):
     assert_allclose(draws_of(result), expected("saipw"), atol=1e-6, rtol=0)
 
 
-@pytest.mark.newest
 def test_the_core_has_no_narrow_scatter(monkeypatch, x64):
     monkeypatch.setattr(_arguments, "is_cpu", lambda _: False)
     run = jax.jit(lambda *study: core.bootstrap(jax.random.key(0), *study, LAMBDAS, n_boot=16))

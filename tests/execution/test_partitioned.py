@@ -49,7 +49,6 @@ def both(data, **options):
     )
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize("estimator", ["sipw", "saipw", "ipw", "aipw"])
 def test_shards_change_no_draw(estimator):
     """The first shard has no treated rows, and the outcomes rise from shard to shard."""

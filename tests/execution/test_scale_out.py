@@ -18,7 +18,6 @@ from jaxsens._execution.mesh import OnMesh
 from jaxsens._execution.resources import Resources
 from jaxsens.core._parts import ESTIMATORS
 
-pytestmark = pytest.mark.newest
 WORKER = """
 import functools, os, sys
 import jax, jaxsens, jaxlib._jax as runtime, numpy as np
@@ -91,6 +90,7 @@ def test_a_mesh_shares_out_few_resamples():
     assert sizes == [4, 64, 1024, 4096]
 
 
+@pytest.mark.newest
 def test_two_processes(expected, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"

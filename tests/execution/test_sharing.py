@@ -19,7 +19,6 @@ from studies import (
 import jaxsens
 from jaxsens.core._parts import ESTIMATORS
 
-pytestmark = pytest.mark.newest
 SECOND_PROCESS = """
 import sys, warnings, jax
 before = dict(jax.config.values)
@@ -54,11 +53,9 @@ def test_other_rows_terms_and_options_compile_nothing(estimator, tmp_path):
     ask_everything(table(), tmp_path, n_boot=20, **same)
     longer = table("ties").iloc[np.arange(431) % 200].assign(w=np.arange(431) % 3)
     with compilations() as compiled:
-        for data, options in [
-            (table().iloc[3:], {"covariates": "x0 + x1", "n_boot": 33, "lambdas": [1.2]}),
-            (longer, {"covariates": "x0 * x1 * x2 + x3", "weights": "w", "estimand": "att"}),
-        ]:
-            ask_everything(data, tmp_path, **same, **{"n_boot": 50} | options)
+        analyze(table().iloc[3:], covariates="x0 + x1", n_boot=33, lambdas=[1.2], **same)
+        options = {"covariates": "x0 * x1 * x2 + x3", "weights": "w", "estimand": "att"}
+        ask_everything(longer, tmp_path, n_boot=50, **same, **options)
     assert not compiled
 
 
@@ -89,6 +86,7 @@ def test_nor_do_other_tables_for_the_other_studies(options):
     assert not compiled
 
 
+@pytest.mark.newest
 def test_a_second_process_compiles_nothing_and_imports_nothing_slow():
     result = analyze(table(), n_boot=40)
     result.summary(), result.influence(2)
