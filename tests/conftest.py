@@ -26,7 +26,6 @@ import jaxsens
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
-jax.config.update("jax_cpu_enable_async_dispatch", False)  # for the same reason as NPROC
 # Tracing spends much of its time on these under pytest, whose stacks are deep and objects many.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
