@@ -32,8 +32,7 @@ class Weighting(NamedTuple):
         log_odds, base = rowwise.arm_log_odds(study), sample.scaled_weights
         standing = base if population is None else base * population.factor(log_odds[1])
         own, other, seen = (np.resize(flags, len(names)) for flags in job.method.estimand)
-        arm = sample.arm.astype(np.min_scalar_type(-len(names)))
-        return cls(names, arm, log_odds, own, other, seen, base, standing)
+        return cls(names, sample.arm.astype(np.int8), log_odds, own, other, seen, base, standing)
 
     @property
     def order(self) -> list[int]:
