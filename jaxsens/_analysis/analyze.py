@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxsens._analysis.options import arguments
 from jaxsens._analysis.options.arguments import Options
 from jaxsens._analysis.options.lipschitz import MAX_LAMBDA, Lipschitz
-from jaxsens._analysis.options.models import power_expressions
+from jaxsens._analysis.options.models import named_columns, power_expressions
 from jaxsens._analysis.pipeline import run
 from jaxsens._analysis.results import record
 from jaxsens._analysis.results.draws import Draws
@@ -209,6 +209,7 @@ def _analyze(data: Any, given: Options, peers: Peers) -> Result:
     extras: dict[str, list[Any]] = {
         "lipschitz": list(lipschitz.columns or ()) if lipschitz else [],
         "power": power_expressions(given.model),
+        "model": named_columns(given.model),
     }
     job = make_job(data, given, extras)
     if job.options.n_boot * len(asked) > arguments.MAX_DRAWS:

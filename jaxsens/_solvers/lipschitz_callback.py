@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsens._solvers import lipschitz_lp
-from jaxsens.core._parts import SIDES, Arm, no_derivative
+from jaxsens.core import Arm
+from jaxsens.core._parts import SIDES, no_derivative
 
 _REASON = "The Lipschitz model has no derivative by x, y or Λ, which move its constraints."
 

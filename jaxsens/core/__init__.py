@@ -20,9 +20,10 @@ from jaxsens.core._fitting.optax import OptaxModel
 from jaxsens.core._fitting.protocol import Fit, PropensityModel
 from jaxsens.core._inference.percentile import Interval, percentile_interval
 from jaxsens.core._problem.censored import Censored
-from jaxsens.core._sensitivity.protocol import SensitivityModel
+from jaxsens.core._sensitivity.protocol import Arm, SensitivityModel
 
 __all__ = [
+    "Arm",
     "Bounds",
     "Censored",
     "Fit",

@@ -36,7 +36,7 @@ from jaxsens.core._problem.values import Data, Resample, StepData, Study
 from jaxsens.core._selection.dropout import Dropout
 from jaxsens.core._selection.modelled import ModelledStep
 from jaxsens.core._sensitivity.marginal import Marginal
-from jaxsens.core._sensitivity.protocol import Arm
+from jaxsens.core._sensitivity.protocol import named_arrays
 from jaxsens.core._sensitivity.scores import Scores, arm_scores, binary_nuisances, transformed
 from jaxsens.core._sensitivity.shift import Shift
 
@@ -52,7 +52,6 @@ __all__ = [
     "SCALES",
     "SIDES",
     "TINY_PLACES",
-    "Arm",
     "Arms",
     "Basis",
     "Data",
@@ -100,6 +99,7 @@ __all__ = [
     "is_accurate",
     "low_quantile",
     "means_of",
+    "named_arrays",
     "no_derivative",
     "normal_limits",
     "other_covariates",

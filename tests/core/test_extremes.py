@@ -12,7 +12,7 @@ from studies import LAMBDAS, WEIGHTS, N, arrays
 
 import jaxsens
 from jaxsens import core
-from jaxsens.core._parts import Arm
+from jaxsens.core import Arm
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.newest]
 

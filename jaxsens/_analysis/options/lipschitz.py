@@ -12,8 +12,8 @@ from jax import Array
 from jaxsens._errors import InputError, listing, require
 from jaxsens._solvers.lipschitz_callback import smooth_extremes
 from jaxsens._tables.sample import Sample
-from jaxsens.core import SensitivityModel
-from jaxsens.core._parts import Arm, Estimand
+from jaxsens.core import Arm, SensitivityModel
+from jaxsens.core._parts import Estimand
 
 MAX_ARM_ROWS = 5000
 # z spans Λ², and the solver resolves no wider a range.
@@ -46,6 +46,8 @@ class Lipschitz(SensitivityModel):
            lower  upper
         0   1.42   5.19
     """
+
+    _smooth = True
 
     constant: float
     columns: Sequence[str] | None = None

@@ -9,7 +9,7 @@ from jaxsens._analysis.options.lipschitz import Lipschitz
 from jaxsens._errors import InputError
 from jaxsens._tables.sample import Sample
 from jaxsens.core import SensitivityModel
-from jaxsens.core._parts import Marginal
+from jaxsens.core._parts import Marginal, named_arrays
 
 _LONGEST_NAME = 200
 
@@ -51,6 +51,25 @@ def power_of(model: SensitivityModel | None, sample: Sample) -> np.ndarray | Non
             f"{sample.rows[bad.argmax()] + 1:,} has {power[bad][0]:g}. A row gets Λ to that power."
         )
     return power
+
+
+def named_columns(model: SensitivityModel | None) -> list[str]:
+    """The columns or expressions that the user's model wants in `Arm.data`."""
+    if named_arrays(model):
+        raise InputError(
+            f"For analyze, {type(model).__name__}.columns must be a list of columns or "
+            "expressions, not a dict. Put the values in the table, and list their columns' names."
+        )
+    names = np.ravel(np.asarray(getattr(model, "columns", None), object))
+    named = is_custom(model) and all(isinstance(name, str) for name in names)
+    return list(dict.fromkeys(names)) if named else []
+
+
+def model_matrix(model: SensitivityModel | None, sample: Sample) -> np.ndarray:
+    """`Arm.x`, and then `Arm.data`. Only a row with no outcome can have a null there."""
+    named = [np.nan_to_num(sample.extras[name]) for name in named_columns(model)]
+    matrix = sample.covariates.matrix
+    return np.column_stack([matrix, *named]) if named else matrix
 
 
 def name_of(model: object) -> str:

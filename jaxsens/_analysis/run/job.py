@@ -11,7 +11,7 @@ from jaxsens._analysis.options.arguments import DEFAULT_RESAMPLES, Options, as_r
 from jaxsens._analysis.options.conflicts import check_together
 from jaxsens._analysis.options.dropout import dropout_matrix, strength_of
 from jaxsens._analysis.options.lipschitz import reach_function
-from jaxsens._analysis.options.models import is_default, power_of
+from jaxsens._analysis.options.models import is_default, model_matrix, named_columns, power_of
 from jaxsens._analysis.run.naming import labels_of
 from jaxsens._analysis.run.task import task_of
 from jaxsens._errors import InputError
@@ -55,7 +55,8 @@ class Job:
         more["fold"] = sample.folds if self.method.folds else None
         more["level"] = sample.arm if sample.has_others else None
         more["power"] = power_of(self.options.model, sample)
-        more["model_x"] = None if self.method.sensitivity is None else sample.covariates.matrix
+        if self.method.sensitivity is not None:
+            more["model_x"] = model_matrix(self.options.model, sample)
         if sample.follow_up is not None:
             more["time"] = sample.follow_up.time
             more["lost"] = sample.follow_up.lost(self.options.outcome.horizon)
@@ -201,6 +202,9 @@ def _method(options: Options, folds: int) -> Method:
         arms=options.arms,
         model=None if options.lipschitz else options.model,
     )
+    if method.sensitivity is not None:
+        named = dataclasses.replace(method.sensitivity, names=tuple(named_columns(options.model)))
+        method = dataclasses.replace(method, sensitivity=named)
     model = method.propensity if options.scores is None else FixedScores()
     return dataclasses.replace(method, propensity=model, folds=folds)
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 from jaxsens._analysis.options.arguments import Options
 from jaxsens._analysis.options.labels import Naming
-from jaxsens._analysis.options.models import power_expressions
+from jaxsens._analysis.options.models import named_columns, power_expressions
 from jaxsens._presentation.labels import Labels
 from jaxsens._tables.columns import level_name
 from jaxsens._tables.design.folds import is_count
@@ -39,7 +39,7 @@ def labels_of(
 def _expressions(given: Options, sample: Sample) -> Iterator[object]:
     outcome = given.outcome
     yield from (outcome.time, outcome.event) if isinstance(outcome, Survival) else [sample.outcome]
-    yield from power_expressions(given.model)
+    yield from (*power_expressions(given.model), *named_columns(given.model))
     folds = None if is_count(given.folds) else given.folds
     design = given.weights, given.frequency, given.cluster, given.strata
     for value in (*design, given.scores, given.subset, folds):

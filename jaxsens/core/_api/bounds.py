@@ -1,5 +1,6 @@
 """The full sample's bounds, and what attains them."""
 
+import dataclasses
 from typing import Unpack
 
 import jax
@@ -22,7 +23,7 @@ from jaxsens.core._api.selection import Histories, Plan
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.numerics import epsilon
 from jaxsens.core._base.runner import INLINE
-from jaxsens.core._base.status import Bounds, Status
+from jaxsens.core._base.status import Bounds, Status, first_failure
 from jaxsens.core._fitting.protocol import PropensityModel
 from jaxsens.core._problem import questions
 from jaxsens.core._problem.censored import Censored
@@ -133,7 +134,8 @@ def arm_bounds(
     """The least and greatest mean of each arm, over the estimand's population.
 
     The arguments are those of `bounds`. The number of `arms` is read from `a`, unless that is
-    traced. Non-respondents have no outcomes, so their column is NaN.
+    traced. Non-respondents have no outcomes, so their column is NaN. So is that of an arm with no
+    rows: the status is then `EMPTY_ARM`, but any two or more other arms keep their bounds.
 
     Returns:
         `lower` and `upper` of shape `(len(lambdas), arms)`, the controls first; and `status`.
@@ -169,15 +171,27 @@ def _arm_bounds(problem: Problem, lambdas: Array, *, arms: int) -> Bounds:
     if (level := data.level) is None or arms == 2:
         return pair(problem)
 
+    # An arm with no rows goes last, where it is in no other's pair.
+    number = jnp.arange(arms)
+    present = jnp.any((level[None] == number[:, None]) & (data.weights[None] > 0), axis=1)
+    order, count = jnp.argsort(~present, stable=True), jnp.maximum(jnp.sum(present), 2)
+    rank = jnp.argsort(order)
+
     def starting_at(first: Array) -> Bounds:
         """The layout has two arms, so each pair takes its turn. The fit is the same for all."""
-        turned = jnp.where(level >= 0, (level - first) % arms, level)
-        treated = (turned == 1).astype(level.dtype)
-        return pair(problem._replace(data=data._replace(a=treated, level=turned)))
+        turn, method = jnp.where(rank < count, (rank - first) % count, rank), problem.method
+        valid = (level >= 0) & (level % 1 == 0)
+        turned = jnp.where(valid, turn[level.astype(int)], -1).astype(level.dtype)
+        if method.sensitivity is not None:
+            model = method.sensitivity.for_pair(jnp.argsort(turn)[:2], arms)
+            method = dataclasses.replace(method, sensitivity=model)
+        moved = data._replace(a=(turned == 1).astype(level.dtype), level=turned)
+        return pair(problem._replace(data=moved, method=method))
 
-    *ends, status = lax.map(starting_at, jnp.arange(0, arms, 2, level.dtype))
-    lower, upper = (end.swapaxes(0, 1).reshape(len(lambdas), -1)[:, :arms] for end in ends)
-    return Bounds(lower, upper, jnp.max(status))
+    *ends, status = lax.map(starting_at, number[::2])
+    lower, upper = (end.swapaxes(0, 1).reshape(len(lambdas), -1)[:, rank] for end in ends)
+    lower, upper = (jnp.where(present[None], end, jnp.nan) for end in (lower, upper))
+    return Bounds(lower, upper, first_failure(jnp.max(status), (~present.all(), Status.EMPTY_ARM)))
 
 
 def worst_case_weights(

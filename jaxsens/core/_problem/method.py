@@ -20,7 +20,7 @@ from jaxsens.core._problem.populations import Population, as_population
 from jaxsens.core._problem.scales import SCALES
 from jaxsens.core._sensitivity.custom import CustomModel
 from jaxsens.core._sensitivity.marginal import Marginal
-from jaxsens.core._sensitivity.protocol import SensitivityModel
+from jaxsens.core._sensitivity.protocol import SensitivityModel, named_arrays
 
 PROPENSITIES = (*LINKS, "calibrated")
 
@@ -100,7 +100,7 @@ def _as_sensitivity(model: object, estimator: str, estimand: Estimand) -> Custom
     if type(model) is Marginal:  # Its powers are data.
         return None
     own, other = (tuple(flags.tolist()) for flags in estimand[:2])
-    return CustomModel(UserCode.of(model), own, other)
+    return CustomModel(UserCode.of(model), own, other, tuple(named_arrays(model)))
 
 
 def check_model(model: object) -> SensitivityModel:

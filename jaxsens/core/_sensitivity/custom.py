@@ -31,6 +31,10 @@ class CustomModel:
     code: UserCode[SensitivityModel]
     own: tuple[bool, ...] = static()
     other: tuple[bool, ...] = static()
+    names: tuple[str, ...] = static()  # of `Arm.data`, whose columns follow those of `Arm.x`
+    # Of three or more arms, the two that are laid out as the controls and the treated.
+    pair: Array | None = None
+    arms: int = static(default=2)
     # How many places each arm is sure to lie within, if that is known when compiling.
     spans: tuple[int, int] | None = static(default=None)
 
@@ -43,6 +47,10 @@ class CustomModel:
         control, treated = (min((count // step + 1) * step, rows.places) for count in counts)
         return dataclasses.replace(self, spans=(control, treated))
 
+    def for_pair(self, pair: Array, arms: int) -> "CustomModel":
+        """For two arms of several, which are known only when the program runs."""
+        return dataclasses.replace(self, pair=pair, arms=arms)
+
     def crossed_message(self) -> str:
         """For the error that a lower bound above the upper gets."""
         with self.code.opened() as model:
@@ -52,7 +60,17 @@ class CustomModel:
             )
 
     def extremes(self, arm: Arm, strength: Array) -> Array:
-        """Ask the model, and check the shape of its answer."""
+        """The model's answer for an arm of the layout, whose `x` still has the named columns."""
+        width = arm.x.shape[1] - len(self.names)
+        data = {name: arm.x[:, width + j] for j, name in enumerate(self.names)}
+        arm = arm._replace(x=arm.x[:, :width], data=data)
+        if self.pair is None:
+            return self._ask(arm, strength)
+        each = [functools.partial(self._ask, arm._replace(index=i)) for i in range(self.arms)]
+        ends: Array = lax.switch(self.pair[arm.index], each, strength)
+        return ends
+
+    def _ask(self, arm: Arm, strength: Array) -> Array:
         with self.code.opened() as model:
             name = type(model).__name__
             try:
@@ -63,6 +81,12 @@ class CustomModel:
                     "jax.numpy for NumPy, jnp.where for `if`, and arm.weights for picking rows. "
                     f"JAX says: {str(error).splitlines()[0]}"
                 ) from error
+            except KeyError as error:
+                error.add_note(
+                    f"arm.data has {list(self.names)}. It holds what {name}.columns names: a list "
+                    "of columns for analyze, or a dict of arrays in the core."
+                )
+                raise
         several = isinstance(found, tuple | list)
         shapes = [jnp.shape(end) for end in found] if several else getattr(found, "shape", ())
         if found is None or shapes not in ([(), ()], (2,)) or any(end is None for end in found):
@@ -104,7 +128,7 @@ class CustomSolver(NamedTuple):
             start, size = which * arms.rows.block * jnp.sum(arms.arm == 0), self.model.spans[which]
             by_row = jax.tree.map(lambda v: lax.dynamic_slice_in_dim(v, start, size), by_row)
         y = by_row[0]
-        arm = Arm(*by_row[:3], float(self.model.own[which]), by_row[3])
+        arm = Arm(*by_row[:3], float(self.model.own[which]), by_row[3], which)
         if (phantom := arms.phantom) is None:
             ends = self.model.extremes(arm, strength)
         else:  # The phantom is one more row, with the worst outcome for each side in turn.

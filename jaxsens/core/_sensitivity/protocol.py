@@ -1,10 +1,15 @@
 """What a sensitivity model is: a rule from one arm and a Λ to the arm's least and greatest mean."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxsens._errors import InputError
 
 
 class Arm(NamedTuple):
@@ -19,6 +24,9 @@ class Arm(NamedTuple):
         odds: `(n,)` fitted odds against being in this arm. They are finite everywhere.
         own: 1.0 if the arm's rows stand for themselves too, as for the ATE, and otherwise 0.0.
         x: `(n, p)`, the design matrix, without an intercept.
+        index: Which arm it is, as a Python integer: 0 for the controls, and 1 for the treated or
+            the respondents. In the core, it is the arm's value of `a`, however many arms there are.
+        data: The model's own `columns` by name, each `(n,)` floats in the order of these rows.
     """
 
     y: Array
@@ -26,6 +34,8 @@ class Arm(NamedTuple):
     odds: Array
     own: float
     x: Array
+    index: int = 1  # type: ignore[assignment]
+    data: Mapping[str, Array] = {}
 
 
 class SensitivityModel(abc.ABC):
@@ -34,6 +44,9 @@ class SensitivityModel(abc.ABC):
     Subclass it, write `extremes` in JAX, and give an instance as `model=`. It serves the estimators
     "sipw" and "saipw". A model that is a registered pytree is traced like any argument. Any other
     is compiled in as a constant, and again when its attributes, or the globals it reads, change.
+
+    To get further data about each row in `arm.data`, give the model an attribute `columns`. For
+    `analyze` it is a list of columns or expressions, and in the core a dict of `(n,)` arrays.
 
     Examples:
         The default model, as a user would write it:
@@ -46,6 +59,9 @@ class SensitivityModel(abc.ABC):
         ...         return core.extremes(arm.y, low, high)
     """
 
+    # Its derivatives by the weights are known to describe it, so they need no check.
+    _smooth: ClassVar[bool] = False
+
     @abc.abstractmethod
     def extremes(self, arm: Arm, Lambda: Array) -> tuple[ArrayLike, ArrayLike]:
         """Return the least and the greatest mean of `arm.y`, as two scalars.
@@ -54,12 +70,26 @@ class SensitivityModel(abc.ABC):
         and each Λ. Λ = 1 means no hidden confounding, and the range should widen as Λ grows.
 
         Args:
-            arm: It has `y`, `weights` and `odds`, each `(n,)`; `own`, 0 or 1; and `x`, `(n, p)`.
-                The plain estimate has the weights `weights * (own + odds)`, which are zero outside
-                the arm. The rows are in any one order, so a row's own data must come from `x`.
+            arm: An `Arm`. The plain estimate has the weights `weights * (own + odds)`, which are
+                zero outside the arm. The rows are in any one order, so a row's own data must come
+                from `arm.x` or `arm.data`.
             Lambda: A scalar, at least 1.
         """
 
     def _columns(self, x: Array, y: Array, weights: Array) -> Array:
-        """What the core puts in `arm.x`, from the whole sample in the caller's order."""
-        return x
+        """The core's `arm.x` and then its `arm.data`, for all rows in the caller's order."""
+        columns = [x]
+        for name, given in named_arrays(self).items():
+            if (values := jnp.asarray(given, y.dtype)).shape != y.shape:
+                raise InputError(
+                    f"{type(self).__name__}.columns[{name!r}] must have shape {y.shape} like y, "
+                    f"not {values.shape}."
+                )
+            columns.append(jnp.where(jnp.isnan(y) & jnp.isnan(values), 0, values))
+        return jnp.column_stack(columns)
+
+
+def named_arrays(model: object) -> dict[str, ArrayLike]:
+    """The core's `Arm.data`. Any other kind of `columns`, such as positions, is not for it."""
+    given = getattr(model, "columns", None)
+    return {k: v for k, v in given.items() if np.ndim(v)} if isinstance(given, Mapping) else {}
