@@ -69,6 +69,7 @@ class Setting:
     kept_size: float | None = None  # its effective size
     n_events: int | None = None  # by the horizon, in that population
     n_competing: int | None = None  # events of other causes
+    competing: Sequence[str] | None = None  # the codes of those causes
     n_lost: int | None = None  # censored before it, or dropped out
     # These count rows.
     n_rows: int | None = None

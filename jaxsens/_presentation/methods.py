@@ -170,6 +170,7 @@ def _censoring(setting: Setting) -> Iterator[str]:
     events = f"{setting.n_events:,} events"
     if setting.cause is not None:
         events += f" of this cause and {setting.n_competing:,} competing events"
+        events += f" (coded {listing(setting.competing)})" if setting.competing else ""
     yield (
         f"By the horizon the two arms had {events}, and {setting.n_lost:,} {setting.unit} were "
         "censored."

@@ -14,6 +14,7 @@ from jaxsens._tables import suspects
 from jaxsens._tables.columns import Column, as_typed, is_categorical, numbers
 from jaxsens._tables.design import (
     causes,
+    changes,
     events,
     folds,
     imputations,
@@ -30,7 +31,7 @@ from jaxsens._tables.design.scope import read_frequency, read_scope
 from jaxsens._tables.design.survey import read_survey, read_weights
 from jaxsens._tables.design.treatment import Treatment, check_arms, odd_arms, read_treatment
 from jaxsens._tables.design.usage import DESIGN, DROPOUT, Kept, Usage, keep_rows
-from jaxsens._tables.formula import covariates, expressions, parts
+from jaxsens._tables.formula import covariates, expressions, neighbours, parts
 from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.sample import Sample
 from jaxsens._tables.table import Table
@@ -56,7 +57,20 @@ def read_sample(
     parts.check_kinds(kept.columns, peers := table.peers)
     for expression in usage.outcomes:
         parts.check_row_by_row(expression.code, expression, peers)
-    sample = _convert(table, roles, usage, kept, text, everywhere=len(arms) == 2)
+    study = select(whole, np.union1d(scope.inside, scope.outside)) if roles.imputation else whole
+    cut: list[str] = []
+    for code, expression in usage.pieces:
+        if neighbours.are_read(code):
+            rows = kept.rows[kept.seen] if expression is usage.outcomes[0] else kept.rows
+            cut += neighbours.doubts(code, expression, study, rows)
+    table.doubts.extend(cut)
+    try:
+        sample = _convert(table, roles, usage, kept, text, everywhere=len(arms) == 2)
+    except InputError as error:  # A change from a row that was left out is undefined.
+        if cut:
+            raise InputError(" ".join([str(error), *cut])) from None
+        raise
+    table.doubts.extend(changes.doubts(usage.outcomes[0], usage.baseline, kept.columns))
     own = sample.rows
     stack = None if roles.imputation else imputations.find_stack(table, scope.inside)
     several: list[str] = []
@@ -64,7 +78,7 @@ def read_sample(
         cluster = kept.columns[usage.named["cluster"]] if "cluster" in usage.named else None
         several += spells.doubts(table, sample, cluster, set(usage.outcomes[0].columns))
     elif usage.periods and not stack:
-        several += filter(None, [long_layout.pivot_advice(table, own, roles.cluster)])
+        several += filter(None, [long_layout.pivot_advice(table, own, roles)])
     table.doubts.extend(several)
 
     columns = {role: whole[usage.named[role]] for role in DESIGN if role in usage.named}
@@ -132,7 +146,8 @@ def _convert(
         table.doubts.extend(odd_arms(given["treatment"]))
     more: dict[str, Any] = {}
     if usage.survival:
-        more["follow_up"] = follow_up = _read_follow_up(table, usage, usage.survival, kept)
+        follow_up, more["competing"] = _read_follow_up(table, usage, usage.survival, kept)
+        more["follow_up"] = follow_up
         y = follow_up.outcome(usage.survival)
     else:
         y = where(kept.seen, outcome, "The outcome")
@@ -148,6 +163,8 @@ def _convert(
         )
     elif "weights" in given:
         _check_weighted_arms(given["weights"], arm, weights > 0, table.peers)
+    if roles.dropout is None and not kept.seen.all():
+        y[~kept.seen & (arm > 1)] = y[kept.seen.argmax()]  # In neither arm, any value serves.
     if roles.dropout is not None:
         more["dropout_covariates"] = designs.get(DROPOUT, first)
         _check_stayed(outcome, arm[kept.seen & (weights > 0)])
@@ -198,18 +215,20 @@ def _behind_covariates(
 
 def _read_follow_up(
     table: Table, usage: Usage, outcome: survival.Survival, kept: Kept
-) -> survival.FollowUp:
+) -> tuple[survival.FollowUp, tuple[str, ...]]:
+    """Also returns the codes that compete."""
+    competing: tuple[str, ...] = ()
     time, event = usage.outcomes
     times = survival.read_times(outcome, time, kept.columns, kept.rows)
     if outcome.coded:
-        happened, struck = causes.read_causes(outcome, event, kept.columns, table)
+        happened, struck, competing = causes.read_causes(outcome, event, kept.columns, table)
     else:
         happened = struck = events.read_events(event, kept.columns, kept.rows, table)
     found = events.Events(time, event, times, happened, outcome.coded)
     table.doubts.extend(found.doubts(table, kept.columns))
     if len(kept.timeless):
         table.doubts.extend(found.dropped_doubts(kept.blank, kept.timeless))
-    return survival.FollowUp(times.copy(), happened, struck)
+    return survival.FollowUp(times.copy(), happened, struck), competing
 
 
 def _read_arms(

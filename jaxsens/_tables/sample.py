@@ -36,6 +36,7 @@ class Sample:
     extras: Mapping[str, np.ndarray]  # further expressions; NaN where they are not needed
     unasked: np.ndarray  # rows of weight zero that hold another row's values
     follow_up: FollowUp | None = None
+    competing: tuple[str, ...] = ()  # the codes of the events that compete with its cause
     dropout_covariates: Design | None = None  # None without a model of dropout
     history: History | None = None  # With it, `covariates` are the first period's.
     multipliers: np.ndarray | None = None  # (replicates, rows)

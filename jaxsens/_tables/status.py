@@ -1,11 +1,12 @@
 """What the words of a status say: that the event happened, that it did not, or nothing sure."""
 
+import difflib
 import re
 from collections.abc import Iterable
 
 from jaxsens._errors import listing
 
-_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _EVENT = re.compile(
     r"dead|died?|deaths?|deceased|expired|events?|case|positive|present|fail(ed|ure)|uncensored"
     r"|(relaps|progress|recurr)(e|ed|ion|ence)"
@@ -18,11 +19,34 @@ _STUDY_END = re.compile(r"end of (the )?(study|follow ?up|trial)|(study|trial) e
 _NEGATIONS = {"no", "not", "non", "never", "without"}
 _ANSWERS = dict.fromkeys(("yes", "y", "true", "t"), True)
 _ANSWERS |= dict.fromkeys(("no", "n", "false", "f"), False)
+_DEATH = re.compile(r"dead|died?|deaths?|deceased")
+_ENDING = re.compile(r"(?<=[a-z]{3})(e|e?s|ed|ing|ion|en(t|ce)|ure)$")
+
+
+def spelt_alike(one: object, other: object) -> bool:
+    """Whether two levels differ only by case, punctuation, endings or a slip of the finger."""
+    first, second = (
+        re.findall(r"[^\W\d_]+|\d+|[+<>-](?![^\W\d])", str(t).casefold()) for t in (one, other)
+    )
+
+    def alike(u: str, v: str) -> bool:
+        if _ENDING.sub("", u) == _ENDING.sub("", v) or all(map(_DEATH.fullmatch, (u, v))):
+            return True
+        # Another start is often another meaning, as in "nonfatal" or "hypotension".
+        slip = u.isalpha() and min(len(u), len(v)) > 3 and u[0] == v[0]
+        same = sum(
+            block.size for block in difflib.SequenceMatcher(None, u, v).get_matching_blocks()
+        )
+        return slip and same >= max(len(u), len(v)) - 1
+
+    return "".join(first) == "".join(second) or (
+        len(first) == len(second) and all(map(alike, first, second))
+    )
 
 
 def says_event(text: object) -> bool | None:
     """Of a level or a column's name. None unless its words agree."""
-    words = [word.lower() for word in _WORD.findall(str(text))]
+    words = [word.lower() for word in WORD.findall(str(text))]
     if _STUDY_END.fullmatch(" ".join(words)):
         return False
     said, negations = set[bool](), sum(word in (*_NEGATIONS, "free") for word in words)

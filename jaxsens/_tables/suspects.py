@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -42,6 +42,12 @@ def missing_codes(name: str, values: np.ndarray) -> Iterator[str]:
             f"{rest.max():.4g}). If that is a code for missing, make it null "
             f"(--na {_shown(found[0][0])} on the command line)."
         )
+
+
+def is_missing_code(code: float, codes: Collection[object]) -> bool:
+    """Whether one of a few codes, such as 9 or -1, is of the kind that means "not known"."""
+    apart = code >= 7 and code - 1 not in codes
+    return code < 0 or (apart and bool(_CODE.fullmatch(_shown(code))))
 
 
 def _shown(code: float) -> str:

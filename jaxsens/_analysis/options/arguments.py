@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -35,6 +36,7 @@ MAX_RESAMPLES = 10_000_000
 MAX_LAMBDAS = 10_000
 MAX_DRAWS = 100_000_000
 MAX_LAMBDA = 1e9
+_TRUNCATION = re.compile(r"trunc|clip|winsor|(?<![a-z])cap|max_?weight|weight_?max", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -158,7 +160,13 @@ def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
     """Refuse a misspelt keyword with the nearest real one."""
     for name in given:
         if name not in known:
-            raise InputError(f"Unknown option {name!r}. {suggestion(name, known)}")
+            advice = suggestion(name, known, 0.7)
+            if _TRUNCATION.search(name):
+                advice = "Weights are never truncated." + (
+                    " For poor overlap, trim= leaves out the rows with extreme propensities, and "
+                    "estimand='ato' gives them little weight."
+                ) * ("trim" in known)
+            raise InputError(f"Unknown option {name!r}. {advice}")
 
 
 def as_odds_ratios(values: Any, name: str = "lambdas", symbol: str = "Λ") -> np.ndarray:

@@ -103,6 +103,7 @@ def _particulars(job: Job, study: Study) -> Iterator[tuple[str, Any]]:
         yield "n_events", sample.count(live & struck & (time <= outcome.horizon))
         if outcome.cause is not None:
             yield "n_competing", sample.count(live & event & ~struck & (time <= outcome.horizon))
+            yield "competing", list(sample.competing)
         yield "n_lost", sample.count(live & sample.follow_up.lost(outcome.horizon))
     if sample.dropout_covariates is not None:
         terms = sample.dropout_covariates.text

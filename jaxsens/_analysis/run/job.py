@@ -236,7 +236,9 @@ def _check_scale(sample: Sample, name: str) -> None:
     for arm, rows in enumerate(("control", "treated")):
         low, high = sample.peers.span(y[(sample.arm == arm) & (sample.weights > 0) & ~np.isnan(y)])
         if high == scale.least or low == scale.greatest:
+            cause = f"{sample.outcome!r} is {low:g} in every {rows} row"
+            if sample.follow_up is not None:
+                cause = f"{'every' if low else 'no'} {rows} row has the event by the horizon"
             raise InputError(
-                f"scale={name!r} is not informative here: {sample.outcome!r} is {low:g} in "
-                f"every {rows} row. Use scale='difference'."
+                f"scale={name!r} is not informative here: {cause}. Use scale='difference'."
             )

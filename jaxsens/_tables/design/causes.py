@@ -1,5 +1,6 @@
 """A status with several codes: censored, the measured cause, and the causes that compete."""
 
+import itertools
 from collections.abc import Hashable, Mapping
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxsens._tables.design.survival import Survival
 from jaxsens._tables.design.treatment import meaning
 from jaxsens._tables.formula import expressions
 from jaxsens._tables.formula.expressions import Expression
-from jaxsens._tables.suspects import NO_ANSWER
+from jaxsens._tables.suspects import NO_ANSWER, is_missing_code
 from jaxsens._tables.table import Table
 
 _MOST_CODES = 100
@@ -20,8 +21,8 @@ _MOST_CODES = 100
 
 def read_causes(
     survival: Survival, event: Expression, columns: Mapping[str, Column], table: Table
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows have any event, and which have one of the measured cause."""
+) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """Which rows have any event, which have the measured cause, and the codes that compete."""
     codes = _Codes(event, expressions.run(event.code, event, columns), table)
     censored = np.zeros(len(codes.levels), bool)
     for code in survival.censoring_codes:
@@ -40,20 +41,22 @@ def read_causes(
                 f"{codes.shown(~censored)}. Name the one to measure as cause=, and the others "
                 "compete with it. For the first event of any kind, give a condition as the event."
             )
-        return ~censored[codes.of_rows], ~censored[codes.of_rows]
+        return ~censored[codes.of_rows], ~censored[codes.of_rows], ()
     struck = codes.find("cause", survival.cause)
     if (struck & censored).any():
         raise InputError(
             f"cause={survival.cause!r} is also the code of a censored row of {event.text!r}. Give "
             "the code that means censored as censored=."
         )
-    if (doubtful := ~struck & ~censored & codes.doubtful(survival.cause)).any():
+    competing = ~struck & ~censored
+    if (doubtful := competing & codes.doubtful(~competing)).any():
         table.doubts.append(
             f"The event {event.text!r} is {codes.shown(doubtful)}, which counts as a competing "
             "event. If that means censored, list it in censored=; if it is the cause or is "
             "missing, recode it."
         )
-    return ~censored[codes.of_rows], struck[codes.of_rows]
+    names = tuple(itertools.compress(codes.words, competing))
+    return ~censored[codes.of_rows], struck[codes.of_rows], names
 
 
 class _Codes:
@@ -95,13 +98,25 @@ class _Codes:
         everywhere = plain(self.table.levels(self.event.columns[0])).dropna().unique()
         return any(self._is(level, code) for level in everywhere)
 
-    def doubtful(self, cause: Hashable) -> np.ndarray:
-        """Which levels read as censored, as no answer, or as the cause in another spelling."""
-        odd = {"", "none", str(cause).strip().casefold(), *NO_ANSWER}
-        words = (str(self.labels.get(level, level)) for level in self.levels)
-        return np.array(
-            [status.says_event(word) is False or word.strip().casefold() in odd for word in words]
-        )
+    @property
+    def words(self) -> list[str]:
+        """Each level as it is shown: by its label, if it has one."""
+        return [level_name(self.labels.get(level, level)) for level in self.levels]
+
+    def doubtful(self, named: np.ndarray) -> np.ndarray:
+        """Which levels read as censored, as missing, or as a `named` one in another spelling."""
+        known, numbers = list(itertools.compress(self.words, named)), set(map(meaning, self.levels))
+
+        def odd(word: str) -> bool:
+            if isinstance(code := meaning(word), float) and np.isfinite(code):
+                return is_missing_code(code, numbers)
+            return (
+                word.strip().casefold() in {"", "none", *NO_ANSWER}
+                or status.says_event(word) is False
+                or any(status.spelt_alike(word, other) for other in known)
+            )
+
+        return np.array(list(map(odd, self.words)))
 
     def shown(self, chosen: np.ndarray | None = None) -> str:
         counts = np.bincount(self.of_rows)

@@ -29,6 +29,13 @@ def complete_rows(
     return rows, counts
 
 
+def falls_on(null: np.ndarray, group: np.ndarray) -> bool:
+    """Whether far more of the nulls are in this group of rows than chance would put there."""
+    from scipy.special import bdtrc  # noqa: PLC0415 - slow to import
+
+    return bool(bdtrc((null & group).sum() - 1, int(null.sum()), group.mean()) < 1e-4)
+
+
 def stand_ins(null: Mapping[str, np.ndarray], weights: Column, design: set[str]) -> np.ndarray:
     """For each row, the row whose values it takes in all columns but those of the `design`.
 

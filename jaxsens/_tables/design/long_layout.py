@@ -6,31 +6,41 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._tables.design import repeats
+from jaxsens._tables.design.roles import Roles
 from jaxsens._tables.table import Table
 
 _PERIOD = re.compile(
-    r"t|t0|(a|study[._]?)?(period|time|visit|wave|round|cycle|occasion|year|month|week|day)"
-    r"([._]?(point|id|n|no|num(ber)?))?",
+    r"[tk]|t0|fup?|t?(start|stop)"
+    r"|.*(period|time|visit|wave|round|cycle|occasion|interval|year|quarter|month|week|day|date).*",
     re.IGNORECASE,
 )
 _MOST_PERIODS = 200
 
 
-def pivot_advice(table: Table, rows: np.ndarray | slice, cluster: object = None) -> str | None:
+def pivot_advice(table: Table, rows: np.ndarray | slice, roles: Roles) -> str | None:
     """What to do, if one column numbers people and another each person's rows."""
     people = dict(repeats.columns_like(table, repeats.PERSON, rows))
-    if isinstance(cluster, str) and cluster in table:
-        people |= repeats.columns_like(table, re.compile(re.escape(cluster)), rows)
-    for period, times in repeats.columns_like(table, _PERIOD, rows):
+    if isinstance(roles.cluster, str) and roles.cluster in table:
+        people |= repeats.columns_like(table, re.compile(re.escape(roles.cluster)), rows)
+    people = {name: ids for name, ids in people.items() if ids.nunique() <= 0.7 * len(ids)}
+    for period, times in repeats.columns_like(table, _PERIOD, rows) if people else ():
         if not 1 < times.nunique() <= min(_MOST_PERIODS, len(times) / 4):
             continue
         for person, labels in people.items():
             pairs = pd.DataFrame({"person": labels.array, "period": times.array})
-            if labels.nunique() <= 0.7 * len(labels) and not pairs.duplicated().any():
-                return (
-                    f"The table seems to have a row for each {person!r} and {period!r}, but "
-                    "Periods needs one row for each person, with columns for each period. Pivot "
-                    f"it: wide = data.pivot(index={person!r}, columns={period!r}); wide.columns = "
-                    "[f'{name}_{period}' for name, period in wide.columns]."
-                )
+            # Many people share a period. Members of a family may differ in a date by chance.
+            if 4 * times.value_counts().max() >= labels.nunique() and not pairs.duplicated().any():
+                return _advice(person, f"a row for each {person!r} and {period!r}", period)
+    if len(roles.treatment.covariates) == 1:  # One column holds the treatment of all periods.
+        for person in filter(repeats.PERSON.fullmatch, people):
+            return _advice(person, f"several rows for each {person!r}", "period")
     return None
+
+
+def _advice(person: str, layout: str, period: str) -> str:
+    return (
+        f"The table seems to have {layout}, but Periods needs one row for each person, with "
+        f"columns for each period. Pivot it: wide = data.pivot(index={person!r}, "
+        f"columns={period!r}); wide.columns = "
+        "[f'{name}_{period}' for name, period in wide.columns]."
+    )

@@ -102,6 +102,18 @@ def read_plans(
     return number, Treatment(", ".join(names), shown[0], shown[1]), history
 
 
+def off_plan(columns: Sequence[Column], plans: tuple[object, object]) -> np.ndarray:
+    """Which rows kept to neither plan. `plans` are `control=` and `treated=`."""
+    names = [str(column.name) for column in columns]
+
+    def differs(column: Column, wanted: object) -> np.ndarray:
+        codes, levels = column.array.factorize()
+        return np.array([*(meaning(v) != meaning(wanted) for v in levels), False])[codes]
+
+    each = (list(map(differs, columns, _as_plan(*plan, names))) for plan in enumerate(plans))
+    return np.asarray(np.all([np.any(left, axis=0) for left in each], axis=0))
+
+
 def _as_plan(arm: int, plan: object, names: Sequence[str]) -> list[object]:
     if plan is None:
         return [arm] * len(names)

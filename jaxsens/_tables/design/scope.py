@@ -11,6 +11,7 @@ from jaxsens._tables.design.completeness import complete_rows, select
 from jaxsens._tables.design.roles import Level, Roles
 from jaxsens._tables.design.treatment import odd_arms, read_treatment
 from jaxsens._tables.formula import expressions
+from jaxsens._tables.formula.nulls import unknown
 from jaxsens._tables.formula.parts import check_row_by_row
 from jaxsens._tables.table import Table
 
@@ -103,9 +104,8 @@ def _in_subset(
     check_row_by_row(condition.code, condition, table.peers)
     columns = {name: _column(table, name, rows) for name in condition.columns}
     tested = condition.tested_for_nulls
-    null = {
-        name: column.isna().to_numpy() & (name not in tested) for name, column in columns.items()
-    }
+    gaps = unknown(condition.code, condition, columns)
+    null = {name: gaps & columns[name].isna().to_numpy() & (name not in tested) for name in columns}
     known, nulls = complete_rows(null, roles.missing)
     values = expressions.values(condition, select(columns, known), rows[known], "subset")
     if not np.isin(values, (0, 1)).all():

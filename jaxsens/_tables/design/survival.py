@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -63,7 +63,7 @@ class Survival:
             horizon: float | datetime.timedelta | np.timedelta64 = ...,
             measure: str = ...,
             cause: Hashable = ...,
-            censored: Hashable | Sequence[Hashable] = ...,
+            censored: Hashable | Iterable[Hashable] = ...,
         ) -> None: ...
 
     def __post_init__(self) -> None:
@@ -76,8 +76,10 @@ class Survival:
             )
         object.__setattr__(self, "horizon", days or float(horizon))
         check_choice("measure", self.measure, ("rmst", "risk", "time_lost"))
-        if isinstance(self.censored, list | set | np.ndarray):
-            object.__setattr__(self, "censored", tuple(self.censored))
+        codes = self.censored.tolist() if hasattr(self.censored, "tolist") else self.censored
+        if isinstance(codes, Iterable) and not isinstance(codes, str | bytes):
+            codes = tuple(code.as_py() if hasattr(code, "as_py") else code for code in codes)
+        object.__setattr__(self, "censored", codes)
         if self.cause is None:
             return
         if not isinstance(self.cause, str | numbers.Real | np.bool):

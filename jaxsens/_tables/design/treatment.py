@@ -13,6 +13,7 @@ from jaxsens._tables.columns import Column, is_categorical, level_name
 from jaxsens._tables.suspects import NO_ANSWER
 
 MAX_ARMS = 12
+_FEWER_ARMS = f"Merge them into at most {MAX_ARMS}, or keep the rows of a few with subset=."
 
 
 class Treatment(NamedTuple):
@@ -50,6 +51,8 @@ def read_treatment(
             "Both arms are needed."
             if len(levels) == 1
             else "Name the two to compare, as treated= and control=, or recode the column."
+            if len(levels) <= MAX_ARMS
+            else f"{_FEWER_ARMS} A dose that is a number is not covered."
         )
         raise InputError(
             f"The treatment {column.name!r} must have two levels, but the analysed rows have "
@@ -91,7 +94,7 @@ def check_arms(treatment: Treatment) -> None:
     if len(treatment.levels) > MAX_ARMS:
         raise InputError(
             f"The treatment {treatment.column!r} has {len(treatment.levels):,} levels, and the "
-            f"limit is {MAX_ARMS}. Merge some, or keep the rows of a few with subset=."
+            f"limit is {MAX_ARMS}. {_FEWER_ARMS}"
         )
 
 

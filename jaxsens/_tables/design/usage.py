@@ -11,8 +11,8 @@ from jaxsens._errors import InputError, listing
 from jaxsens._tables import durations
 from jaxsens._tables.columns import Column, is_categorical, plain, without_strays
 from jaxsens._tables.design import events, folds, imputations, long_layout
-from jaxsens._tables.design.completeness import borrow, complete_rows, select, stand_ins
-from jaxsens._tables.design.periods import LATER_NULLS, Periods
+from jaxsens._tables.design.completeness import borrow, complete_rows, falls_on, select, stand_ins
+from jaxsens._tables.design.periods import LATER_NULLS, Periods, off_plan
 from jaxsens._tables.design.roles import Roles
 from jaxsens._tables.design.survey import combination
 from jaxsens._tables.design.survival import Survival
@@ -101,6 +101,21 @@ class Usage(NamedTuple):
     def measures(self) -> list[str]:
         return [name for outcome in self.outcomes for name in outcome.columns]
 
+    @property
+    def baseline(self) -> set[str]:
+        """The columns that must have been measured before the first treatment."""
+        models = [self.models[0], *(m for m in self.models if m.role == "outcome_covariates")]
+        return {name for model in models for name in model.expression.columns}
+
+    @property
+    def pieces(self) -> list[tuple[str, Expression]]:
+        """Each piece of code that is evaluated, with the expression or formula that it is from."""
+        found = [(e.code, e) for e in (*self.outcomes, *(e for _, e in self.further))]
+        for model in self.models:
+            terms = () if model.literal else operators.terms(model.expression, model.role)
+            found += [(code, model.expression) for code in dict.fromkeys(sum(terms, ()))]
+        return found
+
     def read(self, table: Table) -> tuple[dict[str, Column], set[str]]:
         """The columns in their plain dtypes, and the names of those that came as text."""
         others = [e for _, e in self.further]
@@ -131,18 +146,12 @@ class Usage(NamedTuple):
     def nulls(self, columns: Mapping[str, Column]) -> dict[str, np.ndarray]:
         """Each column's nulls, but for those that every expression that uses it deals with."""
         null = {name: np.asarray(pd.isna(column.array)) for name, column in columns.items()}
-        whole = [*self.outcomes, *(e for _, e in self.further)]
-        formulas = [model for model in self.models if not model.literal]
-        if not any(map(nulls.may_handle, [*whole, *(m.expression for m in formulas)])):
+        if not any(nulls.may_handle(expression) for _, expression in self.pieces):
             return null
-        pieces = [(expression.code, expression) for expression in whole]
-        for model in formulas:
-            terms = operators.terms(model.expression, model.role)
-            pieces += [(code, model.expression) for code in {c for term in terms for c in term}]
         bare = {*self.named.values()}
         bare |= {name for m in self.models if m.literal for name in m.expression.columns}
         harmful = {name: flags & (name in bare) for name, flags in null.items()}
-        for code, expression in pieces:
+        for code, expression in self.pieces:
             if names := [name for name in expression.columns_in(code) if null[name].any()]:
                 unknown = nulls.unknown(code, expression, columns)
                 harmful |= {name: harmful[name] | (null[name] & unknown) for name in names}
@@ -179,6 +188,9 @@ def keep_rows(
     if roles.treatment is None or (roles.dropout is not None and not usage.survival):
         seen = wanted = ~np.any([null[name] for name in usage.measures], axis=0)
         null = {name: null[name] if name in complete else null[name] & seen for name in null}
+    elif not usage.survival and (spare := _spare_outcomes(usage, roles, columns, null)) is not None:
+        seen, needed = ~spare, {*complete, *(n for _, e in usage.further for n in e.columns)}
+        null = {name: null[name] if name in needed else null[name] & seen for name in null}
     if "treatment" in named and len(arms) < 2 and usage.further:
         always = [*complete, *usage.measures]
         treatment = columns[named["treatment"]]
@@ -197,6 +209,10 @@ def keep_rows(
     advice = [*imputations.side_by_side(table, holed), *_half_filled(usage, holed)]
     if later := [name for name in holed if name in usage.later]:
         advice.append(f"A later period has nulls, in {listing(map(repr, later))}. {LATER_NULLS}")
+    if not usage.survival:
+        advice += nulls.outcome_doubts(usage.outcomes[0], columns)
+    if roles.dropout is not None:
+        advice += _leavers_lack(usage, {name: null[name] for name in holed}, seen)
     table.doubts.extend(advice)
     alone = 0 if usage.survival else _outcome_alone(usage, null, holed)
     if alone and "treatment" in named:
@@ -213,6 +229,44 @@ def keep_rows(
             columns[name] = without_strays(whole[name], columns[name])
     flags = seen[rows], wanted[rows], unasked[rows]
     return Kept(columns, inside[rows], counts, *flags, blank, timeless, alone)
+
+
+def _spare_outcomes(
+    usage: Usage, roles: Roles, columns: Mapping[str, Column], null: Mapping[str, np.ndarray]
+) -> np.ndarray | None:
+    """The rows that lack an outcome, but need none because they are in neither compared arm.
+
+    Where all arms lose outcomes alike, all must lose those rows, or the arms' shares would change.
+    """
+    lacking = np.any([null[name] for name in usage.measures], axis=0)
+    if not lacking.any():
+        return None
+    if usage.periods:
+        neither = off_plan([columns[n] for n in usage.periods], (roles.control, roles.treated))
+    elif roles.control is not None and roles.treated is not None:
+        plans = [roles.control], [roles.treated]
+        neither = off_plan([columns[usage.named["treatment"]]], plans)
+    else:
+        return None
+    return lacking & neither if neither[lacking].all() or falls_on(lacking, neither) else None
+
+
+def _leavers_lack(usage: Usage, null: Mapping[str, np.ndarray], seen: np.ndarray) -> Iterator[str]:
+    """Dropping a leaver for a null hides from the model of dropout that the row left."""
+    if usage.survival:  # Who was censored is not known yet.
+        own = {n for m in usage.models if m.role == DROPOUT for n in m.expression.columns}
+        names = [name for name in null if name in own - usage.baseline]
+        found = "which only the model of censoring uses"
+    else:
+        names = [name for name in null if falls_on(null[name], ~seen)]
+        count = (np.any([null[name] for name in names], axis=0) & ~seen).sum()
+        found = f"for {count:,} of the {(~seen).sum():,} rows that dropped out"
+    if names:
+        yield (
+            f"There are nulls in {listing(map(repr, names))}, {found}. If the rows of those who "
+            "left are dropped for that, nobody stands for them, and the estimate is biased. Use "
+            "covariates that were measured before anyone left, or impute them."
+        )
 
 
 def _outcome_alone(usage: Usage, null: Mapping[str, np.ndarray], holed: list[str]) -> int:
@@ -270,7 +324,7 @@ def _period_models(table: Table, roles: Roles) -> list[Covariates]:
             table.find(name, "Periods")
             models.append(covariates.parse_covariates(terms, table, f"covariates of {name!r}"))
     except InputError as error:
-        advice = long_layout.pivot_advice(table, slice(None), roles.cluster)
+        advice = long_layout.pivot_advice(table, slice(None), roles)
         raise InputError(" ".join(filter(None, [str(error), advice]))) from None
     for number, model in enumerate(models):
         if ahead := [name for name in list(given)[number:] if name in model.expression.columns]:
