@@ -117,6 +117,8 @@ class Setting:
             cause = labels.names.get(f"{self.survival['event']}[{self.cause}]")
             names = {key: shown(self.survival[key]) for key in ("time", "event")}
             new["survival"] = {**self.survival, **names, "cause_label": cause}
+            keys = {code: f"{self.survival['event']}[{code}]" for code in self.competing or ()}
+            new["competing"] = [labels.names.get(key, code) for code, key in keys.items()]
         if self.dropout is not None:
             new["dropout"] = {**self.dropout, "covariates": shown(self.dropout["covariates"])}
         return dataclasses.replace(self, **new, labels={})

@@ -175,11 +175,13 @@ def _convert(
         except InputError as error:  # A doubt may be what explains it.
             raise InputError(" ".join([str(error), *table.doubts])) from None
     if isinstance(roles.resamples, replicates.Replicates):
-        more["replicates"] = found = replicates.find_replicates(roles.resamples, table, columns)
+        found = replicates.find_replicates(roles.resamples, table, columns)
         table.doubts.extend(
             replicate_weights.naming_doubts(roles.resamples, found.names, table, columns)
         )
         more["multipliers"] = replicate_weights.read_multipliers(table, found.names, rows, weights)
+        df = roles.resamples.df or replicate_weights.degrees_of_freedom(more["multipliers"])
+        more["replicates"] = found._replace(df=float(df))
     if roles.folds is not None:
         more["kept"] = _behind_covariates(table, usage, columns, len(rows))
     extras = {e.text: where_known(e, role) for role, e in usage.further}

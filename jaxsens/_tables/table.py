@@ -130,6 +130,8 @@ class Table:
 
 def _from_polars(series: Any) -> Any:
     kind = series.dtype
+    if getattr(kind, "time_zone", None):  # NumPy would lose the zone.
+        return pd.Series(series.to_numpy()).dt.tz_localize("UTC")
     timed = type(kind).__name__ in ("Date", "Datetime", "Duration")
     if timed or kind.is_float() or (kind.is_integer() and not series.null_count()):
         return series.to_numpy()

@@ -53,7 +53,9 @@ def run(data, method, columns="r[0-9]+", df=None, **options):
 def test_errors_equal_those_of_rs_survey(method, error):
     result = run(with_replicates(method), method, covariates=None)
     margins = (limits_of(result) - bounds_of(result))[:, 0]
-    assert_allclose(margins, t.ppf([0.025, 0.975], 15) * error, rtol=1e-8)
+    # The jackknife has 16 units in 6 strata. The 15 differences around a circle sum to zero.
+    df = {"jkn": 16 - 6, "sdr": 15 - 1}.get(method, 15)
+    assert_allclose(margins, t.ppf([0.025, 0.975], df) * error, rtol=1e-8)
     assert not result.diagnostics.warnings
 
 

@@ -79,6 +79,23 @@ def test_a_key_that_names_nothing_gets_the_nearest():
     assert (found.arms, doubts) == ({"treated": "Yes", "control": "No"}, ())
 
 
+@pytest.mark.parametrize(
+    "term", ["bs(x1,df=4)", "I(x1^2)", "I( x1**2 )", "factor(site)", "i.site", "c.x1#c.x2"]
+)
+def test_a_key_may_be_spelt_as_its_term_was_typed(term):
+    data = table(site=ROW % 3)
+    result = analyze(data, covariates=f"x0 + {term}", labels={term: "Shown"})
+    assert all(name == "x0" or name.startswith("Shown") for name in names(result.plot_balance))
+    assert "labels=" not in warned(result)
+
+
+def test_keys_that_are_typed_otherwise_name_no_more_than_they_say():
+    found, doubts = naming({"factor(site)[north]": "North"}, covariates="factor(site)")
+    assert (found.name("C(site)[north]"), doubts) == ("site: North", ())
+    found, _ = naming({"x0 - 1": "Less"}, outcome="x0 - 1", covariates="x1")
+    assert (found.name("x0 - 1"), found.name("x0")) == ("Less", "x0")
+
+
 @pytest.mark.parametrize("labels", [["a"], "a=A", {"a": 1}, {"a": " "}, {"a": {1: "Yes"}}])
 def test_labels_must_be_texts(labels):
     with pytest.raises(InputError, match="labels"):
@@ -110,6 +127,7 @@ def test_causes_plans_and_further_arms():
     labels = {"time": "Months", "status[1]": "relapse", "status[2]": "death", "a[1]": "Operated"}
     result = analyze(data, outcome=outcome, labels=labels)
     assert "the risk of relapse by Months = 12" in " ".join(repr(result).split())
+    assert "competing events (coded death)" in said(result)
     ax = result.plot_curves(2, Figure().subplots())
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Months", "Cumulative incidence of relapse")
     assert [text.get_text() for text in ax.get_legend().get_texts()[:2]] == ["Operated", "a = 0"]

@@ -57,6 +57,13 @@ def test_what_spark_leaves(tmp_path):
     assert ("_temporary" in hidden, "streaming" in log, "C(site)" in number) == (True,) * 3
 
 
+def test_text_that_writers_store_in_different_ways(tmp_path):
+    for i, kind in enumerate([pa.string(), pa.string_view(), pa.large_string()]):
+        part = pa.table({"ward": pa.array([f"w{i}"], kind)})
+        pyarrow.parquet.write_table(part, tmp_path / f"{i}.parquet")
+    assert opened(tmp_path).column("ward").tolist() == ["w0", "w1", "w2"]
+
+
 def test_links(tmp_path):
     DATA.to_parquet(study := tmp_path / "study", partition_cols=["site"])
     (study / "site=1").symlink_to((study / "site=1").rename(tmp_path / "archive"))
@@ -100,6 +107,16 @@ def test_a_delta_table_is_read_by_its_log(delta, monkeypatch):
     assert "version 2. 2 files" in file.notes[0]
     monkeypatch.chdir(delta)
     assert_array_equal(sample_of(opened("site=0")).y, DATA["y"][:70])
+
+
+def test_a_delta_table_that_gained_columns(delta):
+    kinds = {"site": "string", "dose": "long", "ward": "string", "later": "double"}
+    schema = json.dumps({"fields": [{"name": name, "type": kind} for name, kind in kinds.items()]})
+    new = add(delta, "site=3/e.parquet", DATA[:2].assign(site=3, dose=[5, 6], ward=["p", "q"]))
+    commit(delta, 3, {"metaData": {"schemaString": schema}}, new)
+    sample = sample_of(file := opened(delta), covariates="dose.fillna(0) + ward.isna()")
+    assert_array_equal(sample.covariates.matrix, [[0, 1]] * N + [[5, 0], [6, 0]])
+    assert file.column("later").isna().sum() == N + 2
 
 
 def test_a_delta_checkpoint(delta):

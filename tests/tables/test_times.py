@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -192,6 +193,63 @@ def test_units_that_do_not_match(time, horizon, message):
     with pytest.raises(InputError, match=message):
         read(DATED, time, horizon=horizon)
     check(read(DATED, "(end - start).dt.days"))
+
+
+STILL = ~DIED & (DATA["time"] > 10)
+DAYS = START.to_numpy("M8[D]")
+OPEN = {name: DATA[name].to_numpy() for name in DATA} | {"start": DAYS}
+OPEN["end"] = np.where(STILL, np.datetime64("9999-12-31"), DAYS + DATA["time"].to_numpy(int))
+OPEN["span"] = (OPEN["end"] - DAYS).astype("m8[s]")
+
+
+def with_dates_as(kind):
+    return OPEN | {name: OPEN[name].astype(kind) for name in ("start", "end", "span")}
+
+
+def from_spark(folder):
+    stamps = pa.table(OPEN | {name: OPEN[name].astype("M8[us]") for name in ("start", "end")})
+    options = {"use_deprecated_int96_timestamps": True, "store_schema": False}
+    pq.write_table(stamps.drop_columns("span"), folder / "part.parquet", **options)
+    return folder / "part.parquet"
+
+
+@pytest.mark.parametrize(
+    ("time", "convert"),
+    [
+        ("end - start", lambda _: pa.table(OPEN)),
+        ("end - start", lambda _: pa.table(OPEN).to_pandas(types_mapper=pd.ArrowDtype)),
+        ("end - start", lambda _: with_dates_as(object)),
+        ("end - start", lambda _: with_dates_as(str)),
+        ("end - start", lambda path: FileTable(str(from_spark(path)), ReadOptions())),
+        ("end - start", lambda path: FileTable(str(from_spark(path).parent), ReadOptions())),
+        ("span", lambda _: pa.table(OPEN).to_pandas(types_mapper=pd.ArrowDtype)),
+        ("span", lambda _: OPEN | {"span": pd.Series(OPEN["span"].tolist(), dtype=object)}),
+        ("span", lambda _: OPEN | {"span": (OPEN["end"] - DAYS).astype(str)}),
+    ],
+)
+def test_an_open_end_in_the_year_9999(time, convert, tmp_path):
+    sample = read(convert(tmp_path), time, horizon=TEN_DAYS)
+    assert_array_equal(sample.follow_up.time, (OPEN["end"] - DAYS).astype(float))
+    assert not sample.doubts
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda d: d,
+        lambda d: d.astype({"end": object}),
+        lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
+        pl.from_pandas,
+        pa.Table.from_pandas,
+    ],
+)
+def test_a_date_with_a_zone_less_one_without(convert):
+    data = DATED.assign(end=DATED["end"].dt.tz_localize("America/Lima"))
+    sample = read(convert(data), "end - start", horizon=TEN_DAYS)
+    assert_allclose(sample.follow_up.time, DATA["time"] + 5 / 24)
+    assert "'end' have a time zone, and those in 'start' have none" in sample.doubts[0]
+    data["start"] = data["start"].dt.tz_localize("America/Lima").dt.tz_convert("Asia/Tokyo")
+    check(read(convert(data), "end - start", horizon=TEN_DAYS))
 
 
 def test_dates_in_text_that_has_two_readings():

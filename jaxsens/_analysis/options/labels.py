@@ -1,5 +1,6 @@
 """From `labels=` to the text for each column, level and term of one analysis."""
 
+import contextlib
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
@@ -8,8 +9,10 @@ from jaxsens._presentation.labels import Labels
 from jaxsens._tables.columns import level_name
 from jaxsens._tables.design.roles import Level
 from jaxsens._tables.design.treatment import meaning
+from jaxsens._tables.formula import expressions, operators
 from jaxsens._tables.formula.covariates import Design
 from jaxsens._tables.sample import Sample
+from jaxsens._tables.table import Table
 
 _POWERS = {"2": "²", "3": "³"}
 
@@ -42,11 +45,23 @@ def level_label(given: Mapping[str, str], column: str, level: str) -> str | None
     return texts.get(level) or next(alike, None)
 
 
+def _as_named(key: str, table: Table) -> str:
+    """A key as the design spells it: "C(sex)[1]" for "factor(sex)[1]"."""
+    for term, mark, level in ((key, "", ""), key.rpartition("[")):
+        with contextlib.suppress(InputError):
+            if term and (name := operators.name_of_term(expressions.parse(term, table, ""))):
+                return name + mark + level
+    return key
+
+
 class Naming:
     """Gathers what an analysis names, and so which keys it has a use for."""
 
     def __init__(self, given: Mapping[str, str], columns: Collection[str]) -> None:
-        self.given, self.columns = given, columns
+        table = Table({name: [0] for name in columns})
+        self.keys = {key: _as_named(key, table) for key in given}
+        self.given = {self.keys[key]: text for key, text in given.items()} | dict(given)
+        self.columns = columns
         self.known: dict[str, None] = {}
         self.levels: dict[str, list[str]] = {}
         self.names: dict[str, str] = {}
@@ -147,11 +162,12 @@ class Naming:
     def doubts(self) -> Iterator[str]:
         """Refuse a key that names nothing. One that other rows or options could use is let pass."""
         unused = []
-        for key in self.given:
-            column, _, level = key.removesuffix("]").partition("[")
-            if key in self.known or meaning(level) in map(meaning, self.levels.get(column, ())):
+        for key, name in self.keys.items():
+            column, _, level = name.removesuffix("]").partition("[")
+            levels = map(meaning, self.levels.get(column, ()))
+            if key in self.known or name in self.known or meaning(level) in levels:
                 continue
-            if key not in self.columns and column not in self.columns:
+            if name not in self.columns and column not in self.columns:
                 raise InputError(
                     f"labels: {key!r} names nothing in this analysis. {suggestion(key, self.known)}"
                     " A level is keyed as 'column[level]'."

@@ -27,9 +27,10 @@ def labels_of(
             naming.add_design(design)
     naming.add_arms(sample)
     if isinstance(given.outcome, Survival) and given.outcome.cause is not None:
-        event, cause = str(given.outcome.event), level_name(given.outcome.cause)
-        if text := naming.add_level(event, cause):
-            naming.names[f"{event}[{cause}]"] = text
+        event = str(given.outcome.event)
+        for cause in (level_name(given.outcome.cause), *sample.competing):
+            if text := naming.add_level(event, cause):
+                naming.names[f"{event}[{cause}]"] = text
         naming.allow_levels(event)
     if given.group is not None:
         naming.add_group(given.group, None if given.subset is None else str(given.subset))

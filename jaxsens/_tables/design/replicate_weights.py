@@ -15,6 +15,7 @@ from jaxsens._tables.table import Table
 _LAST_NUMBER = re.compile(r"\d+(?=\D*$)")
 _MOST_NEGATIVE = 0.1  # as a share of all the replicate weights
 _SAMPLE_ROWS = 20_000
+_RANK_TOLERANCE = 1e-5  # as in R's survey::degf
 
 
 def naming_doubts(
@@ -82,6 +83,16 @@ def read_multipliers(
     if stray is not None:
         _refuse(*stray, "is positive, but weights= is 0. For a subgroup, use subset=")
     return np.divide(values, weights, out=values, where=live)
+
+
+def degrees_of_freedom(multipliers: np.ndarray) -> float:
+    """Their rank less 1: in a stratified design, the sampling units less the strata."""
+    count, n = multipliers.shape
+    for some in (multipliers[:, :: -(-n // (8 * count))], multipliers):  # A few rows often show it.
+        squares = np.linalg.eigvalsh(some @ some.T)
+        if (rank := np.count_nonzero(squares > _RANK_TOLERANCE**2 * squares[-1])) == count:
+            break
+    return float(max(int(rank) - 1, 1))
 
 
 def _refuse(bad: np.ndarray, rows: np.ndarray, name: str, fault: str) -> None:

@@ -37,7 +37,8 @@ class Replicates:
         rho: Fay's coefficient ρ, from 0 to below 1.
         scales: For "jkn": k, as one number or one for each column. A pattern's columns are in the
             order of the table.
-        df: The degrees of freedom of Student's t. The default is R - 1, and `inf` gives the normal.
+        df: The degrees of freedom of Student's t. The default is the rank of the replicate weights
+            less 1, as in R's survey package. `inf` gives the normal.
 
     Examples:
         >>> import jaxsens
@@ -90,7 +91,7 @@ class ReplicateDesign(NamedTuple):
 
     names: tuple[str, ...]
     factors: np.ndarray  # k
-    df: float
+    df: float = np.inf
 
 
 def find_replicates(given: Replicates, table: Table, others: Iterable[str]) -> ReplicateDesign:
@@ -117,4 +118,4 @@ def find_replicates(given: Replicates, table: Table, others: Iterable[str]) -> R
         raise InputError(f"Replicates has {np.size(given.scales or 1)} scales for {count} columns.")
     usual = {"jk1": count - 1, "sdr": 4}.get(given.method, 1 / (1 - (given.rho or 0)) ** 2) / count
     factors = np.broadcast_to(np.array(given.scales or usual), count)
-    return ReplicateDesign(names, factors, float(given.df or count - 1))
+    return ReplicateDesign(names, factors)

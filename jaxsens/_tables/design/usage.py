@@ -128,7 +128,7 @@ class Usage(NamedTuple):
         readers = {name: table.column if name in measured else table.levels for name in uses}
         timed = {n for n in self.measures if self.survival and n not in (*self.complete, *extra)}
         spelt = self.outcomes[0].columns if self.survival else ()
-        columns, text = {}, set()
+        columns, text, zoned = {}, set(), {}
         for name in uses:
             if name in self.combined:
                 columns[name] = combination([table.labels(n) for n in self.combined[name]], name)
@@ -141,6 +141,9 @@ class Usage(NamedTuple):
                     durations.from_text(column) if name in timed and name in spelt else column
                 )
                 text |= {name} if is_categorical(columns[name]) > is_categorical(raw) else set()
+                if name in spelt and columns[name].dtype.kind == "M":
+                    zoned[name] = durations.has_zone(raw)
+        table.doubts.extend(durations.zone_doubts(zoned))
         return columns, text
 
     def nulls(self, columns: Mapping[str, Column]) -> dict[str, np.ndarray]:

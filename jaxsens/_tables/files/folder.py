@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._errors import InputError, listing, require
+from jaxsens._tables import durations
 from jaxsens._tables.columns import Column
 from jaxsens._tables.files import parts
-from jaxsens._tables.files.typed import Typed, arrow_column
+from jaxsens._tables.files.typed import Typed, arrow_column, open_parquet
 
 
 def read(folder: Path, notes: list[str]) -> tuple[Typed, str]:
     """Return the table, and a SHA-256 of the files' names, sizes and footers."""
     parquet = require("pyarrow.parquet", "files", "Reading Parquet")
+    arrow = require("pyarrow", "files", "Reading Parquet")
     found = parts.find(folder, notes)
     paths, keys, digest, footers = list(found.keys), list(found.keys.values()), hashlib.sha256(), []
     for path in paths:
@@ -28,16 +30,15 @@ def read(folder: Path, notes: list[str]) -> tuple[Typed, str]:
     sizes = [footer.num_rows for footer in footers]
     schemas = [footer.schema.to_arrow_schema() for footer in footers]
     stored = list(dict.fromkeys(name for schema in schemas for name in schema.names))
-    names = list(dict.fromkeys([*stored, *(name for own in keys for name in own)]))
+    names = list(dict.fromkeys([*stored, *(name for own in keys for name in own), *found.types]))
     described = (schemas[0].pandas_metadata or {}).get("columns", [])
     types = {entry["field_name"]: entry["pandas_type"] for entry in described} | found.types
 
     def column(position: int) -> Any:
         name = names[position]
         held = [schema.names for schema in schemas] if name in stored else keys
-        if lacking := [
-            p for p, own, n in zip(paths, held, sizes, strict=True) if n and name not in own
-        ]:
+        lacking = [p for p, own, n in zip(paths, held, sizes, strict=True) if n and name not in own]
+        if lacking and name not in found.types:  # A log's column is null in the older files.
             raise InputError(
                 f"Column {name!r} is not in {listing(lacking, 3)}. Every file needs it."
             )
@@ -45,7 +46,9 @@ def read(folder: Path, notes: list[str]) -> tuple[Typed, str]:
             values = _typed([own.get(name) for own in keys], types.get(name))
             return values.iloc[np.repeat(np.arange(len(sizes)), sizes)]
         pieces = [
-            parquet.ParquetFile(p).read([name]) for p, n in zip(paths, sizes, strict=True) if n
+            open_parquet(p).read([name]) if name in own else arrow.table({name: arrow.nulls(n)})
+            for p, own, n in zip(paths, held, sizes, strict=True)
+            if n
         ]
         return arrow_column(_joined(name, pieces), name, schemas[0])
 
@@ -65,7 +68,7 @@ def _typed(values: list[str | None], kind: str | None) -> Column:
     if kind in ("unicode", "string", "object"):
         return cells
     if kind in ("date", "datetime", "timestamp", "timestamp_ntz"):
-        return pd.to_datetime(cells, format="ISO8601")
+        return _dates(cells)
     known = cells.mask(cells.isin(["nan", "NaN"]))
     truths = known.map({"true": 1.0, "True": 1.0, "false": 0.0, "False": 0.0})
     for read in (truths, pd.to_numeric(known, errors="coerce")):
@@ -75,8 +78,16 @@ def _typed(values: list[str | None], kind: str | None) -> Column:
     return cells.astype("category") if kind == "categorical" else cells
 
 
+def _dates(cells: Column) -> Column:
+    """Only those that spell a time zone are left to pandas, which before version 3 ends in 2262."""
+    dates = durations.from_text(cells.astype("category"))
+    return dates if dates.dtype.kind == "M" else pd.to_datetime(cells, format="ISO8601")
+
+
 def _joined(name: str, pieces: list[Any]) -> Any:
     arrow = require("pyarrow", "files", "Reading Parquet")
+    text = arrow.schema({name: arrow.large_string()})  # Arrow joins no view with other text.
+    pieces = [p.cast(text) if p.schema.types[0] == arrow.string_view() else p for p in pieces]
     try:
         return arrow.concat_tables(pieces, promote_options="permissive").column(0)
     except (arrow.ArrowTypeError, arrow.ArrowInvalid):

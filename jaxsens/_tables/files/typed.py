@@ -40,11 +40,16 @@ class Typed(NamedTuple):
     untyped: Collection[str] = ()  # partition columns whose type is not recorded
 
 
+def open_parquet(source: object) -> Any:
+    """Spark's timestamps are read as microseconds. As nanoseconds, the year 9999 wraps to 1816."""
+    parquet = require("pyarrow.parquet", "files", "Reading Parquet")
+    return parquet.ParquetFile(source, coerce_int96_timestamp_unit="us")
+
+
 def read_arrow(content: bytes, kind: str) -> Typed:
     """Read Parquet or Feather."""
     if kind == "parquet":
-        parquet = require("pyarrow.parquet", "files", "Reading Parquet")
-        file = parquet.ParquetFile(io.BytesIO(content))
+        file = open_parquet(io.BytesIO(content))
         schema, rows = file.schema_arrow, file.metadata.num_rows
         _check_cells(rows, file.metadata.num_columns)
 

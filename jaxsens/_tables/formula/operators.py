@@ -32,6 +32,14 @@ def terms(expression: Expression, role: str) -> Terms:
         ) from None
 
 
+def name_of_term(expression: Expression) -> str | None:
+    """The name that a design gives to this formula, if it is one term and nothing more."""
+    if not all(token == ":" or _is_operand(token) for token in _tokens(expression.code)):
+        return None
+    found = terms(expression, "")
+    return expression.readable(":".join(found[0])) if len(found) == 1 else None
+
+
 @functools.lru_cache(maxsize=64)
 def _expand(code: str) -> Terms:
     with contextlib.suppress(SyntaxError, ValueError, RecursionError):
