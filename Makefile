@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test reference examples docs lint bench gpu-plan dev clean
+.PHONY: demo test reference accuracy oldest examples docs lint bench gpu-plan dev clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsens demo
@@ -14,6 +14,23 @@ test: dev
 # The tests against reference values, with the compiler options and slices that users get.
 reference:
 	JAXSENS_TEST_AS_FOR_USERS=1 $(MAKE) test ARGS="tests/analysis/test_reference.py $(ARGS)"
+
+# The accuracy tests with narrower vectors, whose sums round differently.
+ISA ?= AVX2
+accuracy:
+	JAXSENS_TEST_AS_FOR_USERS=1 XLA_FLAGS=--xla_cpu_max_isa=$(ISA) $(MAKE) test ARGS="-m 'accuracy and not example' $(ARGS)"
+
+# The README and the reference tests, with each dependency at its declared minimum.
+oldest: .venv-oldest/.installed
+	.venv-oldest/bin/pytest -m "" tests/analysis/test_*reference.py \
+		"tests/project/test_docs.py::test_page[README.md]" $(ARGS)
+
+.venv-oldest/.installed: pyproject.toml .ci/oldest.py
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt \
+		--editable ".[all]" pytest pytest-timeout "pytest-xdist>=3.8"
+	touch $@
 
 examples:
 	$(MAKE) test ARGS="-m example $(ARGS)"
@@ -45,7 +62,7 @@ gpu-plan: .venv-gpu/.installed
 dev: $(VENV)/.installed-dev
 
 clean:
-	rm -rf .venv .venv-newest .venv-gpu build dist site .*_cache
+	rm -rf .venv .venv-newest .venv-oldest .venv-gpu build dist site .*_cache
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
