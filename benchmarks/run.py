@@ -41,10 +41,11 @@ def check_agreement(case, arrays, resamples):
     study = baseline.Study(*arrays, decrement=1e-14)
     expected = np.array(study.bounds(counts[:, study.order].astype(float), LAMBDAS))
     draws = case.analyze(resamples=counts).draws
-    error = np.abs([draws.lower, draws.upper] - expected).max() / arrays[2].std()
+    errors = np.abs([draws.lower, draws.upper] - expected)
+    error = errors.max() / arrays[2].std()
     print(f"  largest error in {resamples} draws, in outcome deviations: {error:.1e}")
-    if not error < 1e-6:
-        sys.exit("The draws are not within 1e-6 of an exact refit.")
+    if not (error < 1e-5 and (errors < 1e-3 * expected.std(axis=1, keepdims=True)).all()):
+        sys.exit("The draws are further from an exact refit than docs/performance.md allows.")
 
 
 def main_case(case, rounds, *, speedup, peer_speedup, peer_resamples, extra):

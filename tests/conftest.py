@@ -8,13 +8,15 @@ import socket
 import tempfile
 from pathlib import Path
 
-# Compiling dominates, so most tests run unoptimised code, in short slices. `make reference` sets
-# this variable, to run the reference tests as users get them; test_large.py always does.
+# Compiling dominates, so most tests run unoptimised code, in short slices. With this variable they
+# run as users get them: `make reference`, `make accuracy` and the fixture `optimised` set it.
 if not os.environ.get("JAXSENS_TEST_AS_FOR_USERS"):
+    # Child processes inherit what is set below, so the caller's own flags are kept apart.
     os.environ["XLA_FLAGS"] = (
-        "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
+        os.environ.setdefault("JAXSENS_TEST_GIVEN_FLAGS", os.environ.get("XLA_FLAGS", ""))
+        + " --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
         " --xla_cpu_parallel_codegen_split_count=1"
-    )
+    ).strip()
     if importlib.metadata.version("jaxlib").startswith("0.10."):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -69,10 +71,26 @@ def loopback_only(monkeypatch):
 
 
 @pytest.fixture
-def optimised(monkeypatch):
-    """The refits are compiled and sliced as for users. That pays with many resamples."""
-    monkeypatch.setenv("XLA_FLAGS", "")
-    monkeypatch.setattr(studies.Engine, "_allowed", studies.usual_slices)
+def optimised():
+    """The test is compiled and sliced as for users. `pytest_pyfunc_call` sees to that."""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """XLA reads its flags once, so an `optimised` test runs in a process of its own."""
+    if "optimised" not in pyfuncitem.fixturenames or os.environ.get("JAXSENS_TEST_AS_FOR_USERS"):
+        return None
+    settings = {
+        "JAXSENS_TEST_AS_FOR_USERS": "1",
+        "JAXSENS_TEST_CACHE": os.environ["JAXSENS_CACHE"],
+        "XLA_FLAGS": os.environ["JAXSENS_TEST_GIVEN_FLAGS"],
+        "PYTEST_ADDOPTS": "-q -m '' -p no:cacheprovider",
+    }
+    test = f"{pyfuncitem.path}::{pyfuncitem.name}"
+    done = studies.python("-m", "pytest", test, env=settings, timeout=230)
+    if done.returncode or "1 passed" not in done.stdout:
+        pytest.fail(done.stdout + done.stderr, pytrace=False)
+    return True
 
 
 @pytest.fixture

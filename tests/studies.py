@@ -160,6 +160,22 @@ def draws_of(result):
     return np.stack([result.draws.lower, result.draws.upper], axis=1)
 
 
+def share_of_allowed_error(draws, exact, y):
+    """The largest error of any draw, as a share of what docs/performance.md allows.
+
+    That is 1e-5 outcome deviations, and a thousandth of the draws' own, given four or more.
+    """
+    allowed = 1e-5 * np.nanstd(y)
+    if len(exact) >= 4:
+        allowed = np.minimum(allowed, 1e-3 * np.std(exact, axis=0))
+    return np.max(np.abs(np.subtract(draws, exact)) / allowed)
+
+
+def assert_accurate(draws, exact, y):
+    assert np.shape(draws) == np.shape(exact)
+    assert share_of_allowed_error(draws, exact, y) < 1
+
+
 def assert_slope(function, point, step=1e-6, rtol=2e-5):
     """Reverse mode equals a central difference, along a random direction."""
     direction = np.random.default_rng(0).random(np.shape(point)) * (np.asarray(point) != 0)

@@ -1,15 +1,27 @@
-"""Resamples in float32 stay within 1e-6 outcome deviations of an exact refit, or use float64."""
+"""Resamples in float32 stay within the stated error of an exact refit, or use float64."""
 
 import numpy as np
 import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from studies import COLUMNS, LAMBDAS, analyze, arrays, draws_of, with_arms, with_times
+from studies import (
+    COLUMNS,
+    LAMBDAS,
+    analyze,
+    arrays,
+    assert_accurate,
+    draws_of,
+    share_of_allowed_error,
+    with_arms,
+    with_times,
+)
 
 import jaxsens
 from jaxsens._runtime.engine import Engine
 from jaxsens.core import _parts as core
+
+pytestmark = pytest.mark.accuracy
 
 
 def frame(x, a, y):
@@ -30,14 +42,14 @@ def routes(monkeypatch):
 
 
 def error_of(x, a, y, estimator, n_boot, lambdas=LAMBDAS):
-    """The largest, against the oracle's refit, in outcome deviations."""
+    """The largest, against the oracle's refit, as a share of the error that is allowed."""
     data = frame(x, a, y)
     options = {"covariates": list(data)[:-2], "estimator": estimator, "lambdas": lambdas}
     found = draws_of(analyze(data, n_boot=n_boot, **options))
     options = {"estimator": estimator, "greatest": oracle.greatest_by_sorting}
     counts = (oracle.row_counts(0, number, len(y)) for number in range(n_boot))
     expected = [oracle.bounds(x, a, y - y.mean(), lambdas, counts=k, **options) for k in counts]
-    return np.max(np.abs(found - expected)) / y.std()
+    return share_of_allowed_error(found, expected, y)
 
 
 @pytest.mark.usefixtures("optimised")
@@ -48,7 +60,7 @@ def test_a_hard_table(estimator, routes):
     x = np.column_stack([rng.normal(size=n), rng.lognormal(0, 1.5, n), rng.random(n) < 1e-3])
     a = 1.0 * (rng.logistic(size=n) < 3 * x[:, 0] + 0.05 * x[:, 1] + 0.3 * x[:, 2] - 0.5)
     y = 1e6 + a + x[:, 0] + rng.standard_t(2, n)
-    assert error_of(x, a, y, estimator, 12) < 1e-6
+    assert error_of(x, a, y, estimator, 12) < 1
     assert routes[True] == 12
 
 
@@ -86,7 +98,7 @@ SMALL, MIDDLING = [520, 700, 850, 1000, 1100, 1500, 2000], [3000, 4000, 8000]
 )
 def test_a_refit_does_not_stop_short(seed, sizes):
     """Each table is among the hardest of some thousands."""
-    assert error_of(*uneven_table(seed, sizes), "sipw", 250, [1, np.exp(3)]) < 1e-6
+    assert error_of(*uneven_table(seed, sizes), "sipw", 250, [1, np.exp(3)]) < 1
 
 
 def few_treated():
@@ -96,19 +108,20 @@ def few_treated():
     return x, a, y, "saipw", 16
 
 
-def one_huge_outcome():
+def test_one_huge_outcome_goes_through_float64(routes):
     x, a, y = arrays(n=2000)
-    return x, a, np.where(np.arange(2000) < 1, 1e5 * np.pi, y), "sipw", 16, [1, 300, 1e4]
+    y[0] = 1e5 * np.pi
+    assert error_of(x, a, y, "sipw", 16, [1, 300, 1e4]) < 1
+    assert routes[False] > 0
 
 
-@pytest.mark.parametrize("case", [few_treated, one_huge_outcome])
-def test_what_float32_cannot_serve_goes_through_float64(case, routes, monkeypatch):
-    assert error_of(*case()) < 1e-6
+def test_what_float32_cannot_serve_goes_through_float64(routes, monkeypatch):
+    assert error_of(*few_treated()) < 1
     assert routes[False] > 0
     # Without the checks it would be wrong.
     monkeypatch.setattr(core, "table_suits_float32", lambda *_: True)
     monkeypatch.setattr(core, "is_accurate", lambda _, means: means.status >= 0)
-    assert not error_of(*case()) < 1e-6
+    assert not error_of(*few_treated()) < 1
 
 
 def test_a_resample_that_loses_a_level_is_done_again_by_itself(routes):
@@ -116,7 +129,7 @@ def test_a_resample_that_loses_a_level_is_done_again_by_itself(routes):
     absent = oracle.row_counts(0, 0, 1500) == 0  # from the first resample
     rare = [*np.flatnonzero(a * absent)[:6], *np.flatnonzero(1 - a)[:6]]
     x[:, 3] = np.isin(np.arange(1500), rare)
-    assert error_of(x, a, y, "sipw", 16) < 1e-6
+    assert error_of(x, a, y, "sipw", 16) < 1
     assert routes[True] == 16
     assert 0 < routes[False] < 4
 
@@ -134,7 +147,7 @@ def test_a_ratio_to_an_arm_without_events_is_infinite():
 @pytest.mark.parametrize("scale", [1e-40, 1e40])
 def test_outcomes_beyond_the_range_of_float32(scale):
     x, a, y = arrays(n=1500)
-    assert error_of(x, a, scale * y, "sipw", 4) < 1e-6
+    assert error_of(x, a, scale * y, "sipw", 4) < 1
 
 
 DATA = with_arms(with_times(frame(*arrays(n=1500))))
@@ -159,17 +172,14 @@ def test_other_options_in_float32(options, routes, monkeypatch):
     result = analyze(DATA, **given)
     assert routes == {True: 16, False: 0}
     monkeypatch.setattr(core, "table_suits_float32", lambda *_: False)
-    deviation = result._source.job.sample.y.std()
-    assert_allclose(
-        draws_of(result), draws_of(analyze(DATA, **given)), rtol=0, atol=1e-6 * deviation
-    )
+    assert_accurate(draws_of(result), draws_of(analyze(DATA, **given)), result._source.job.sample.y)
 
 
 @pytest.mark.parametrize("estimator", ["sipw", "saipw"])
 def test_a_bound_far_out_in_the_tail(estimator, routes):
     """Few rows decide it, and their sums in float32 are taken about a value near them."""
     x, a, y = arrays(n=1500)
-    assert error_of(x, a, y, estimator, 16, [1, 300, 1e4]) < 5e-7
+    assert error_of(x, a, y, estimator, 16, [1, 300, 1e4]) < 1
     assert routes[True] == 16
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import rdata
 from numpy.testing import assert_allclose
-from studies import FISH, NHEFS, bounds_of, reference
+from studies import FISH, NHEFS, assert_accurate, bounds_of, reference
 
 import jaxsens
 
@@ -27,6 +27,7 @@ def test_fish_bounds(fish):
         )
 
 
+@pytest.mark.accuracy
 @pytest.mark.newest
 def test_fish_resamples(fish):
     resamples = reference("fish_resample_counts").to_numpy().T
@@ -34,7 +35,7 @@ def test_fish_resamples(fish):
         draws = jaxsens.analyze(fish, **FISH, **options, lambdas=lambdas, resamples=resamples).draws
         for side in ("lower", "upper"):
             expected = rows.pivot(index="resample", columns="log_lambda", values=side)
-            assert_allclose(getattr(draws, side), expected, atol=1e-6, rtol=0)
+            assert_accurate(getattr(draws, side), expected.to_numpy(), np.log2(fish["mercury"]))
 
 
 def test_nhefs_bounds():

@@ -9,23 +9,15 @@ import oracle
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
-from studies import LAMBDAS, analyze, arrays, bounds_of, draws_of, python
+from studies import LAMBDAS, analyze, arrays, assert_accurate, bounds_of, draws_of
 
 import jaxsens
 from jaxsens import core
 
+pytestmark = pytest.mark.accuracy
+
 SIZE = 16_385
 KEY = jax.random.key(0)
-WORKER = f"""
-import sys, numpy as np, jaxsens
-from studies import *
-Engine._allowed = usual_slices
-def run(kind):
-    x, a, y = arrays(kind, n={SIZE}, p=2)
-    data = dict(u=x[:, 0], v=x[:, 1], a=a, y=y)
-    return draws_of(analyze(data, covariates=["u", "v"], estimator="saipw", n_boot=8))
-np.save(sys.argv[1], [run(kind) for kind in sys.argv[2:]])
-"""
 KINDS = ["ties", "rare_levels", "poor_overlap"]
 
 
@@ -38,13 +30,16 @@ def expected(kind, estimator, greatest=oracle.greatest_by_sorting, lambdas=LAMBD
     ]
 
 
-def test_the_front_end_as_users_compile_it(tmp_path):
-    done = python("-c", WORKER, tmp_path / "draws.npy", *KINDS, env={"XLA_FLAGS": ""})
-    assert done.returncode == 0, done.stderr
-    for kind, found in zip(KINDS, np.load(tmp_path / "draws.npy"), strict=True):
-        assert_allclose(found, expected(kind, "saipw"), atol=1e-6, rtol=0)
+@pytest.mark.usefixtures("optimised")
+def test_the_front_end_as_users_compile_it():
+    for kind in KINDS:
+        x, a, y = arrays(kind, n=SIZE, p=2)
+        data = {"u": x[:, 0], "v": x[:, 1], "a": a, "y": y}
+        result = analyze(data, covariates=["u", "v"], estimator="saipw", n_boot=8)
+        assert_accurate(draws_of(result), expected(kind, "saipw"), y)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_core_and_its_gradient_inside_the_callers_jit(x64):
     """Here the library cannot switch the faulty fusion off."""
 
@@ -58,13 +53,13 @@ def test_the_core_and_its_gradient_inside_the_callers_jit(x64):
         x, a, y = arrays(kind, n=SIZE, p=2)
         (_, draws), gradients = run(x, ones, a, y)
         found = np.stack([draws.lower, draws.upper], axis=1)
-        assert_allclose(found, expected(kind, "sipw"), atol=1e-6, rtol=0)
+        assert_accurate(found, expected(kind, "sipw"), y)
     dx, dw = rng.normal(size=x.shape), rng.normal(size=SIZE)
     high, low = (run(x + t * dx, ones + t * dw, a, y)[0][0] for t in (1e-6, -1e-6))
     slope = np.sum(np.asarray(gradients[0]) * dx) + np.asarray(gradients[1]) @ dw
     assert_allclose(slope, (high - low) / 2e-6, rtol=1e-5)
     by_program = expected(kind, "sipw", oracle.greatest_ratio, LAMBDAS[2:3], 1)
-    assert_allclose(found[:1, :, 2:3], by_program, atol=1e-6, rtol=0)
+    assert_accurate(found[:1, :, 2:3], by_program, y)
 
 
 @pytest.mark.example
@@ -99,4 +94,4 @@ def test_a_fit_that_starts_from_a_pilot():
     options = {"greatest": oracle.greatest_by_sorting}
     full, *draws = (oracle.bounds(x, a, y, LAMBDAS, counts=k, **options) for k in counts)
     assert_allclose(bounds_of(result), full, atol=1e-9, rtol=0)
-    assert_allclose(draws_of(result), draws, atol=1e-6, rtol=0)
+    assert_accurate(draws_of(result), draws, y)

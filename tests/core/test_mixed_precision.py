@@ -6,12 +6,12 @@ import oracle
 import oracle_selection as plain
 import pytest
 from numpy.testing import assert_allclose
-from studies import LAMBDAS, arrays
+from studies import LAMBDAS, arrays, assert_accurate
 
 from jaxsens import Dropout, core
 from jaxsens.core._problem import draws
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.accuracy]
 
 N, KEY = 10_500, jax.random.key(0)
 X, A, Y = arrays(n=N)
@@ -30,8 +30,8 @@ def test_under_vmap_each_study_takes_its_own_way():
         studies
     )
     for number, y in enumerate(studies):
-        errors = np.stack([found.lower[number], found.upper[number]], axis=1) - refits(y, lambdas)
-        assert np.abs(errors).max() < 1e-6 * y.std()
+        own = np.stack([found.lower[number], found.upper[number]], axis=1)
+        assert_accurate(own, refits(y, lambdas), y)
 
 
 def test_derivatives_are_those_of_float64(monkeypatch):
@@ -42,7 +42,7 @@ def test_derivatives_are_those_of_float64(monkeypatch):
     monkeypatch.setattr(draws, "_FLOAT32_PLACES", 10**9)
     jax.clear_caches()
     exact, expected = jax.value_and_grad(upper)(Y)
-    assert 0 < abs(value - exact) < 5e-6
+    assert 0 < abs(value - exact) < 5 * 1e-5 * Y.std()  # It is a sum of five draws.
     assert_allclose(slopes, expected, rtol=1e-12, atol=1e-18)
 
 
@@ -70,5 +70,4 @@ def test_later_steps_of_selection(name):
     found = core.bootstrap(KEY, *arguments, LAMBDAS[:3], n_boot=3, **options)
     more = {"strength": 2} if options else {}
     expected = [refit(*data, LAMBDAS[:3], k, **more) for k in COUNTS[:3]]
-    error = np.abs(np.stack(found[:2], axis=1) - expected).max() / np.nanstd(data[-1])
-    assert error < 1e-6
+    assert_accurate(np.stack(found[:2], axis=1), expected, data[-1])

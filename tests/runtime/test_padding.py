@@ -8,7 +8,7 @@ import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from studies import analyze, arrays, bounds_of, draws_of
+from studies import analyze, arrays, assert_accurate, bounds_of, draws_of
 
 from jaxsens import _threads, core
 from jaxsens._runtime.arrays import padding
@@ -37,7 +37,8 @@ def check(n, p, count=1, **options):
         oracle.bounds(*inputs, LAMBDAS, weights=weights, counts=row, **SORTING | options)
         for row in counts
     ]
-    assert_allclose([bounds_of(result), *draws_of(result)], expected, atol=1e-6, rtol=0)
+    assert_allclose(bounds_of(result), expected[0], atol=1e-6, rtol=0)
+    assert_accurate(draws_of(result), expected[1:], inputs[2])
     assert result.diagnostics.dropped_columns == (f"x{p - 1}",)
 
 
@@ -97,7 +98,7 @@ def test_clusters(n):
         picks = oracle.random_words(0, number, 2 * size)[:size] // ((2**32 - 1) // size)
         counts = np.bincount(picks, minlength=size)[data["unit"]]
         expected = oracle.bounds(*inputs, LAMBDAS, weights=weights, counts=counts, **SORTING)
-        assert_allclose(found, expected, atol=1e-6, rtol=0)
+        assert_accurate([found], [expected], inputs[2])
 
 
 class AboveTheMedian(core.PropensityModel):

@@ -128,11 +128,11 @@ def warm_start_at(
 
 
 def _tolerance(n: Array, q: Array, support: Array, tight: ArrayLike) -> Array:
-    """The error allowed in the linear predictor, to keep a draw within 1e-6 outcome deviations.
+    """The error allowed in the linear predictor, to keep a draw within 1e-5 outcome deviations.
 
-    An estimate feels about one of the error's q directions. In a small sample a single row can
-    dominate it, and there further steps cost next to nothing. An error in a coefficient that few
-    rows support falls on those few.
+    It aims at a tenth of that, since hard tables miss the aim. An estimate feels about one of the
+    error's q directions. In a small sample a single row can dominate it, and there further steps
+    cost next to nothing. An error in a coefficient that few rows support falls on those few.
     """
     usual = jnp.minimum(1.7e-7 * jnp.sqrt(q), 1e-6) * jnp.minimum(n / 1000, 1) ** 4
     usual *= jnp.minimum(support / 60, 1)

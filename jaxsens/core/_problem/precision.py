@@ -56,7 +56,7 @@ def table_suits_float32(study: Study, means: Bounds) -> Array:
 
 
 def is_accurate(study: Study, means: Bounds) -> Array:
-    """For each resample, whether the `means_of` its float32 passes are right to within 1e-6.
+    """For each resample, whether the `means_of` its float32 passes are within the stated error.
 
     Their rounding grows with their distance from the arm's centre, so with heavy tails. A ratio
     also needs each mean to be well away from the ends of its scale. A failure may be float32's.
