@@ -57,7 +57,9 @@ def cox_hazard(x, a, time, lost, w):
     assert np.abs(solved.fun).max() < 1e-8
     risk, baseline = np.exp(x @ solved.x), np.zeros(len(a))
     for gone, left, k, t in sets:
-        baseline[(a == k) & (time > t)] += w[gone].sum() / (w @ (risk * left))
+        if later := w[left & ~gone].sum():
+            jump = np.log(w[left].sum() / later) / np.average(risk[left], weights=w[left])
+            baseline[(a == k) & (time > t)] += jump
     return risk * baseline
 
 

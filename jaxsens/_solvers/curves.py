@@ -16,17 +16,27 @@ from jax import Array, lax
 
 from jaxsens._runtime.arrays.aligned import for_core
 from jaxsens.core import Fit
-from jaxsens.core._parts import Arms, ModelledStep, Runner, Study, power_of_two
+from jaxsens.core._parts import (
+    Arms,
+    ModelledStep,
+    RelativeRisks,
+    Runner,
+    Study,
+    power_of_two,
+    product_limit,
+)
 
 T = TypeVar("T")
 _VECTORS = 16  # the solver's working memory, in numbers a row
 
 
-def before_censoring(study: Study) -> Study:
-    """Without its last step. Cox's odds, and the weights of its fit, come as further `Odds`."""
+def before_censoring(study: Study, risks: RelativeRisks | None) -> Study:
+    """Without its last step. Cox's risks, and the weights of its fit, come as further `Odds`."""
     *steps, last = study.steps
     if isinstance(last, ModelledStep):
-        unapplied = dataclasses.replace(last, passed=None, strength=None, confounded=True)
+        unapplied = dataclasses.replace(
+            last, fitted=risks, passed=None, strength=None, confounded=True
+        )
         weights = _Weights(Fit(study.weights, True))
         steps += [unapplied, dataclasses.replace(unapplied, fitted=weights, vectors=1)]
     estimator = study.method.estimator._replace(vectors=study.method.estimator.vectors + _VECTORS)
@@ -150,38 +160,28 @@ class Risks(NamedTuple):
         return weights * factor, at_risk[..., self.cuts]
 
     def _by_cox(
-        self, ends: tuple[Array, Array], odds: Array, weights: Array
+        self, ends: tuple[Array, Array], risk: Array, weights: Array
     ) -> tuple[Array, Array]:
-        """The same. A row's hazard by an earlier time is its own, times a ratio of baselines.
+        """The same, where a row's hazard of censoring is its `risk` times its arm's baseline."""
+        slots, strength = self.slots, self.dropout
+        held, exposed = slots.total(weights), slots.total(weights * risk)
+        lost = product_limit(jnp.where(slots.lost[None], held, 0), held + _after(held))
+        exposed += _after(exposed)
+        baseline = _before(lost / jnp.where(exposed > 0, exposed, 1))
+        arm, slot = jnp.divmod(slots.place, len(slots.lost))
 
-        With `d` the weight that is lost in a slot, Breslow's baseline just before it is 1 - d/u of
-        that just after, where u = Σ w H over the rows still there, less the `d` of later slots.
-        """
-        slots, strength, size = self.slots, self.dropout, len(self.slots.lost)
-        assert strength is not None
-        hazard = jnp.log1p(jnp.where(slots.real, odds, 0))
-        lost = jnp.where(slots.lost[None], slots.total(weights), 0)
-        expected = slots.total(weights * hazard)
-        u = expected + _after(expected - lost)
-        falls = (lost > 0) & (u > 0)
-        steps = jnp.log(jnp.maximum(1 - lost / jnp.where(falls, u, jnp.inf), 1e-30))
-        after = _after(steps)  # Less the logarithm of the last baseline.
-        before = after + steps
-        arm, slot = jnp.divmod(slots.place, size)
-        own = after.ravel()[slots.place]
-
-        def weighted(odds: Array) -> tuple[Array, Array]:
+        def weighted(baseline: Array) -> tuple[Array, Array]:
+            odds = jnp.expm1(jnp.minimum(risk * baseline, 170))
             return ends[0] * (1 + odds / strength), ends[1] * (1 + odds * strength)
 
         def at_risk(cut: Array) -> Array:
-            then = jnp.where(arm == 1, before[1, cut], before[0, cut])
-            share = jnp.exp(jnp.minimum(then - own, 0))
-            inside, both = slots.real & (slot >= cut), weighted(jnp.expm1(hazard * share))
+            inside = slots.real & (slot >= cut)
+            both = weighted(jnp.where(arm == 1, baseline[1, cut], baseline[0, cut]))
             return jnp.array(
                 [[jnp.sum(end, where=inside & (arm == i)) for i in (0, 1)] for end in both]
             )
 
-        ended = jnp.stack([slots.total(end) for end in weighted(jnp.expm1(hazard))])
+        ended = jnp.stack([slots.total(end) for end in weighted(baseline.ravel()[slots.place])])
         return ended, jnp.moveaxis(lax.map(at_risk, self.cuts), 0, -1)
 
 

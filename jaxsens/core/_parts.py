@@ -33,6 +33,7 @@ from jaxsens.core._problem.questions import (
 )
 from jaxsens.core._problem.scales import SCALES, contrast
 from jaxsens.core._problem.values import Data, Resample, StepData, Study
+from jaxsens.core._selection.cox import RelativeRisks, product_limit
 from jaxsens.core._selection.dropout import Dropout
 from jaxsens.core._selection.modelled import ModelledStep
 from jaxsens.core._sensitivity.marginal import Marginal
@@ -73,6 +74,7 @@ __all__ = [
     "Propensity",
     "PyTree",
     "Regression",
+    "RelativeRisks",
     "Resample",
     "Rows",
     "Runner",
@@ -105,6 +107,7 @@ __all__ = [
     "other_covariates",
     "power_of_two",
     "prepare",
+    "product_limit",
     "resample",
     "resample_bytes",
     "shift_solver",

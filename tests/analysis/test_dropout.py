@@ -69,6 +69,14 @@ def test_cox_draws_equal_a_refit(strength, measure):
     assert "Cox's regression on the same terms" in said(found)
 
 
+def test_cox_without_slopes_is_kaplan_meier_however_many_times_tie():
+    visits = DATA.assign(time=np.ceil(TIME / 4) * 4)
+    study = {"outcome": relapse(), "covariates": None, "resamples": COUNTS}
+    cox, kaplan_meier = leaving(visits, **study), analyze(visits, **study)
+    assert_allclose(everything_of(cox), everything_of(kaplan_meier), atol=1e-9)
+    pd.testing.assert_frame_equal(cox.curves(2), kaplan_meier.curves(2), atol=1e-9)
+
+
 @pytest.mark.parametrize("outcome", ["left", relapse()], ids=["logit", "cox"])
 def test_analytic_errors_equal_finite_differences(outcome):
     def refit(w):

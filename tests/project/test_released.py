@@ -12,7 +12,9 @@ PROGRAMS = program_c95748d, program_45954dd, program_cb542ed
 # Results that were wrong in their release. The key is a place in a program's numbers, such as
 # "cb542ed.cox.rmst". The value is how far the numbers under it may have moved, absolutely or
 # relatively, and why. Their shapes and all else must stay, and other tests hold the right values.
-CORRECTED: dict[str, tuple[float, str]] = {}
+CORRECTED: dict[str, tuple[float, str]] = {
+    "cb542ed.cox": (0.05, "Breslow's baseline biased the censoring weights where times tie."),
+}
 
 
 def release(program):

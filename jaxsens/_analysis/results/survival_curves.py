@@ -14,7 +14,14 @@ from jaxsens._errors import InputError
 from jaxsens._presentation.survival import marked_times
 from jaxsens._runtime.engine import Question
 from jaxsens._solvers.curves import Risks, Timeline, before_censoring
-from jaxsens.core._parts import ModelledStep, Runner, Study, full_limits, weigh_full_sample
+from jaxsens.core._parts import (
+    ModelledStep,
+    RelativeRisks,
+    Runner,
+    Study,
+    full_limits,
+    weigh_full_sample,
+)
 
 # The most steps in a default curve; and the most if each takes its own pass over the rows.
 _MOST_STEPS, _MOST_PASSES = 500, 120
@@ -35,7 +42,12 @@ class SurvivalCurves:
             )
         self.job, self.study, self.outcome = job, study, job.options.outcome
         self.timeline = Timeline.of(study, *follow_up, self.outcome.horizon)
-        self.engine = job.reopen(before_censoring(study))
+        risks = None
+        if isinstance(study.steps[-1], ModelledStep):
+            risks = job.reopen(study).perform(
+                lambda run, study: RelativeRisks.like(run, study.models[-1], study.weights)
+            )
+        self.engine = job.reopen(before_censoring(study, risks))
 
     def times(self, given: object) -> np.ndarray:
         """Check the argument `times`. The default is wherever a curve may step."""

@@ -1,12 +1,12 @@
-"""Cox's model of the time to censoring, with a baseline for each arm and Breslow's ties.
+"""Cox's model of the time to censoring, with a baseline for each arm.
 
-With `r = exp(xβ)`, the weight `d` that is censored at each time and the risk `S = Σ w r` there,
+With `r = exp(xβ)`, the weight `d` that is censored at each time and the risk `S = Σ w r` there, the
+slopes have Breslow's ties: `H = r Σ d / S` up to a row's time, and the score is
+`Σ w x (censored - H)`. That baseline is biased where times tie. So the odds, `exp(H) - 1`, take the
+one of `product_limit`, which at β = 0 is Kaplan and Meier's.
 
-    baseline = Σ d / S up to a row's time        H = r baseline        odds = exp(H) - 1
-
-and the score is `Σ w x (censored - H)`. The rows are in the order of `FollowUp`, events first. A
-time's whole `d` lies on its first censored row, so the sums are running sums: their cost does not
-depend on the number of times.
+The rows are in the order of `FollowUp`, events first. A time's whole `d` lies on its first censored
+row, so the sums are running sums: their cost does not depend on the number of times.
 """
 
 import functools
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsens.core._base.derivatives import at_root
-from jaxsens.core._base.numerics import dot, einsum, gram, nonzero, quick_sum
+from jaxsens.core._base.numerics import dot, einsum, epsilon, gram, nonzero, quick_sum
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._fitting.basis import Basis
 from jaxsens.core._fitting.likelihood import predictors, total_score
@@ -99,14 +99,39 @@ class CoxModel(NamedTuple):
         if weights.dtype == sets.z.dtype:  # Otherwise a failure is done again in float64.
             fit = run.retry(_settle, (sets,), weights, fit)
         risk = run.each(_risks, (sets, self.warm.coef), in_time.weights, fit.params)
-        return Fit(run.each(_odds, (sets,), in_time, risk), fit.converged)
+        return Fit(run.each(self.by_row, (sets,), in_time, risk), fit.converged)
 
     def follow(self, weights: Array) -> Fit:
         coef = at_root(_score, _curvature, self.warm.coef, _sample(self.sets, weights))
-        return _with_odds(self.sets, weights, Fit(coef, True))
+        risk = _risks(self.sets, coef, weights, coef)
+        return Fit(self.by_row(self.sets, _in_time(self.sets, weights), risk), True)
 
     def odds_against(self, fit: Fit, function: Callable[..., T], *arrays: Array) -> T:
         return self.sets.rows.map(function, fit.params, *arrays)
+
+    @staticmethod
+    def by_row(sets: _RiskSets, in_time: _InTime, risk: Array) -> Array:
+        """The parameters of a `Fit`, in the order of the layout."""
+        odds = sets.rows.singly(_odds)(sets, in_time, risk)
+        return sets.rows.singly(take_rows)(odds, sets.position)
+
+
+class RelativeRisks(CoxModel):
+    """The same model, whose `Fit` has each row's `r` in place of its odds."""
+
+    @classmethod
+    def like(cls, run: Runner, model: CoxModel, weights: Array) -> "RelativeRisks":
+        same = cls(*model)
+        return same._replace(full=run.once(cls.follow, same, weights))
+
+    @staticmethod
+    def by_row(sets: _RiskSets, in_time: _InTime, risk: Array) -> Array:
+        return take_rows(risk, sets.position)
+
+
+def product_limit(lost: Array, at_risk: Array) -> Array:
+    """What stands for `d` in the baseline, where it is lost out of a weight that is at risk."""
+    return -at_risk * jnp.log1p(-jnp.minimum(lost / nonzero(at_risk), 1 - epsilon(lost)))
 
 
 def _risk_sets(layout: Layout, follow_up: FollowUp, time: Array, basis: Array) -> _RiskSets:
@@ -158,12 +183,17 @@ def _hazards(coef: Array, sample: _Sample, anchor: Array | None = None) -> tuple
 
 def _at_risks(sample: _Sample, risk: Array) -> tuple[Array, ...]:
     sets, risk = sample.sets, risk.reshape(sample.weights.shape)
-    inside = sums_in_strips(sample.weights * risk, reverse=True)
-    at_risk = nonzero(inside + _beyond(sets, inside[:, 0])[1].astype(risk.dtype)[:, None])
+    at_risk = nonzero(_from_here_on(sets, sample.weights * risk))
     inside = sums_in_strips(sample.lost / at_risk)
     below = _beyond(sets, inside[:, -1])[0].astype(risk.dtype)
     # The loops leave zeros in the padding that they skip.
     return nonzero(risk), at_risk, risk * (inside + below[:, None])
+
+
+def _from_here_on(sets: _RiskSets, values: Array) -> Array:
+    """Each row's sum over its risk set."""
+    inside = sums_in_strips(values, reverse=True)
+    return inside + _beyond(sets, inside[:, 0])[1].astype(values.dtype)[:, None]
 
 
 def _risk(coef: Array, z: Array, anchor: Array | None) -> Array:
@@ -225,8 +255,7 @@ def _curvature(coef: Array, sample: _Sample) -> Array:
     (sets, weights, lost, total), (risk, at_risk, hazard) = sample, _hazards(coef, sample)
 
     def mean(column: Array) -> Array:
-        inside = sums_in_strips(weights * risk * column.reshape(weights.shape), reverse=True)
-        return (inside + _beyond(sets, inside[:, 0])[1][:, None]) / at_risk
+        return _from_here_on(sets, weights * risk * column.reshape(weights.shape)) / at_risk
 
     means = lax.map(mean, sets.z.T)
     between = einsum("jsd,ksd->jk", means * lost[None], means)
@@ -274,16 +303,12 @@ def _try(sets: _RiskSets, warm: WarmStart, in_time: _InTime) -> Fit:
 
 
 def _odds(sets: _RiskSets, in_time: _InTime, risk: Array) -> Array:
-    """In the order of the layout."""
-
-    def of_one(sets: _RiskSets, in_time: _InTime, risk: Array) -> Array:
-        hazard = _at_risks(_Sample.of(sets, in_time), risk)[2]
-        odds = jnp.expm1(jnp.minimum(hazard, float(jnp.finfo(hazard.dtype).maxexp) / 6))
-        return odds.ravel()
-
-    return sets.rows.singly(take_rows)(sets.rows.singly(of_one)(sets, in_time, risk), sets.position)
+    sample = _Sample.of(sets, in_time)
+    lost = product_limit(sample.lost, _from_here_on(sets, sample.weights))
+    hazard = _at_risks(sample._replace(lost=lost), risk)[2]
+    return jnp.expm1(jnp.minimum(hazard, float(jnp.finfo(hazard.dtype).maxexp) / 6)).ravel()
 
 
 def _with_odds(sets: _RiskSets, weights: Array, fit: Fit) -> Fit:
     risk = _risks(sets, fit.params, weights, fit.params)
-    return Fit(_odds(sets, _in_time(sets, weights), risk), fit.converged)
+    return Fit(CoxModel.by_row(sets, _in_time(sets, weights), risk), fit.converged)
