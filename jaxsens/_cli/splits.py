@@ -10,12 +10,12 @@ from jaxsens._analysis.options.labels import level_label
 from jaxsens._analysis.results.pooling import pool
 from jaxsens._analysis.results.result import Result
 from jaxsens._errors import InputError
-from jaxsens._tables.design.imputations import is_original, left_out_rows, side_by_side
 from jaxsens._tables.design.periods import Periods
 from jaxsens._tables.design.roles import Level, Roles
 from jaxsens._tables.design.scope import has_level, levels_of
 from jaxsens._tables.design.usage import Usage
 from jaxsens._tables.files.reader import FileTable
+from jaxsens._tables.guesses.imputations import is_original, left_out_rows, side_by_side
 
 _MOST_GROUPS, _MOST_IMPUTATIONS = 200, 1000
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from jaxsens._errors import InputError
-from jaxsens._tables.status import comparison_hint
+from jaxsens._tables.guesses.status import comparison_hint
 
 Column = Any  # a pandas Series
 

@@ -10,19 +10,14 @@ import pandas as pd
 
 from jaxsens._errors import InputError, check_choice
 from jaxsens._peers import Peers
-from jaxsens._tables import suspects
 from jaxsens._tables.columns import Column, as_typed, is_categorical, numbers
 from jaxsens._tables.design import (
     causes,
-    changes,
     events,
     folds,
-    imputations,
-    long_layout,
     periods,
     replicate_weights,
     replicates,
-    spells,
     survival,
 )
 from jaxsens._tables.design.completeness import select
@@ -33,6 +28,15 @@ from jaxsens._tables.design.treatment import Treatment, check_arms, odd_arms, re
 from jaxsens._tables.design.usage import DESIGN, DROPOUT, Kept, Usage, keep_rows
 from jaxsens._tables.formula import covariates, expressions, neighbours, parts
 from jaxsens._tables.formula.expressions import Expression
+from jaxsens._tables.guesses import (
+    changes,
+    event_flags,
+    imputations,
+    long_layout,
+    replicate_names,
+    spells,
+    suspects,
+)
 from jaxsens._tables.sample import Sample
 from jaxsens._tables.table import Table
 
@@ -176,9 +180,7 @@ def _convert(
             raise InputError(" ".join([str(error), *table.doubts])) from None
     if isinstance(roles.resamples, replicates.Replicates):
         found = replicates.find_replicates(roles.resamples, table, columns)
-        table.doubts.extend(
-            replicate_weights.naming_doubts(roles.resamples, found.names, table, columns)
-        )
+        table.doubts.extend(replicate_names.doubts(roles.resamples, found.names, table, columns))
         more["multipliers"] = replicate_weights.read_multipliers(table, found.names, rows, weights)
         df = roles.resamples.df or replicate_weights.degrees_of_freedom(more["multipliers"])
         more["replicates"] = found._replace(df=float(df))
@@ -226,7 +228,7 @@ def _read_follow_up(
         happened, struck, competing = causes.read_causes(outcome, event, kept.columns, table)
     else:
         happened = struck = events.read_events(event, kept.columns, kept.rows, table)
-    found = events.Events(time, event, times, happened, outcome.coded)
+    found = event_flags.Events(time, event, times, happened, outcome.coded)
     table.doubts.extend(found.doubts(table, kept.columns))
     if len(kept.timeless):
         table.doubts.extend(found.dropped_doubts(kept.blank, kept.timeless))

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._peers import ALONE, Peers
-from jaxsens._tables.design.imputations import Stack
 from jaxsens._tables.design.periods import History
 from jaxsens._tables.design.replicates import ReplicateDesign
 from jaxsens._tables.design.survey import Survey, people_variance
 from jaxsens._tables.design.survival import FollowUp
 from jaxsens._tables.design.treatment import Treatment
 from jaxsens._tables.formula.covariates import Design
+from jaxsens._tables.guesses.imputations import Stack
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

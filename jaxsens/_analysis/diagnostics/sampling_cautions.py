@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsens._analysis.run.job import Job
-from jaxsens._tables.design import repeats
-from jaxsens._tables.design.imputations import COMBINE
+from jaxsens._tables.guesses import repeats
+from jaxsens._tables.guesses.imputations import COMBINE
 
 _MOST_COLUMNS = 2000
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._errors import InputError, listing
-from jaxsens._tables import status
 from jaxsens._tables.columns import Column, level_name, plain
 from jaxsens._tables.design.survival import Survival
 from jaxsens._tables.design.treatment import meaning
 from jaxsens._tables.formula import expressions
 from jaxsens._tables.formula.expressions import Expression
-from jaxsens._tables.suspects import NO_ANSWER, is_missing_code
+from jaxsens._tables.guesses import status
+from jaxsens._tables.guesses.suspects import NO_ANSWER, is_missing_code
 from jaxsens._tables.table import Table
 
 _MOST_CODES = 100

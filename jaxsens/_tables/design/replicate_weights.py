@@ -1,55 +1,18 @@
 """The columns of replicate weights, as multipliers of the full sample's."""
 
-import collections
-import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxsens._errors import InputError, listing
+from jaxsens._errors import InputError
 from jaxsens._tables.columns import numbers, plain, without_strays
 from jaxsens._tables.design.completeness import select
-from jaxsens._tables.design.replicates import Replicates
+from jaxsens._tables.guesses.replicate_names import shown
 from jaxsens._tables.table import Table
 
-_LAST_NUMBER = re.compile(r"\d+(?=\D*$)")
 _MOST_NEGATIVE = 0.1  # as a share of all the replicate weights
 _SAMPLE_ROWS = 20_000
 _RANK_TOLERANCE = 1e-5  # as in R's survey::degf
-
-
-def naming_doubts(
-    given: Replicates, names: Sequence[str], table: Table, others: Collection[str]
-) -> Iterator[str]:
-    """Replicates are one numbered series. `others` are columns that are used for something else."""
-    series = collections.defaultdict(list)
-    for name in names:
-        series[_LAST_NUMBER.sub("#", name)].append(name)
-    main, pattern = max(series, key=lambda stem: len(series[stem])), isinstance(given.columns, str)
-    if "#" not in main or len(series[main]) < 2:
-        return
-    strays = [name for stem in series if stem != main for name in series[stem]]
-    if strays and pattern:
-        yield (
-            f"The pattern {given.columns!r} catches {_shown(strays)} as well as "
-            f"{_shown(series[main])}. All {len(names):,} were used as replicates. If they are not "
-            "one set, the interval is wrong: narrow the pattern."
-        )
-    taken = {*names, *others}
-    # Number 0 is often the full sample's weight.
-    left = [n for n in table.names if n not in taken and _LAST_NUMBER.sub("#", n) == main]
-    left = [name for name in left if int(_LAST_NUMBER.findall(name)[0])]
-    # Any number of bootstrap replicates is a valid set.
-    if left and (pattern or given.method != "bootstrap"):
-        rule = f" The pattern {given.columns!r} must match whole names." if pattern else ""
-        yield (
-            f"{len(names):,} replicates were used, but the table has {len(left):,} more columns "
-            f"like them: {_shown(left)}. A part of a survey's set gives a wrong interval.{rule}"
-        )
-
-
-def _shown(names: Sequence[str]) -> str:
-    return listing(map(repr, names), 3)
 
 
 def read_multipliers(
@@ -75,7 +38,7 @@ def read_multipliers(
     some = np.flatnonzero(live)[:: -(-int(live.sum()) // _SAMPLE_ROWS)]
     if _are_factors(values[:, some], weights[some]):
         table.doubts.append(
-            f"The replicates {_shown(names)} average 1 whatever a row's weight, so they were taken "
+            f"The replicates {shown(names)} average 1 whatever a row's weight, so they were taken "
             "as multipliers of weights=, and not as complete sets of weights. If that is right, "
             "multiply them by the weights first."
         )
@@ -104,7 +67,7 @@ def _refuse(bad: np.ndarray, rows: np.ndarray, name: str, fault: str) -> None:
 
 
 def _negatives(count: int, total: int, names: Sequence[str]) -> Iterator[str]:
-    start = f"{count:,} of the {total:,} replicate weights in {_shown(names)} are negative"
+    start = f"{count:,} of the {total:,} replicate weights in {shown(names)} are negative"
     if count > _MOST_NEGATIVE * total:
         raise InputError(
             f"{start}: too many to set to 0. Check that the columns are weights, and that no "
@@ -123,7 +86,7 @@ def _misfits(names: Sequence[str], sizes: np.ndarray) -> Iterator[str]:
     odd = [name for name, size in zip(names, sizes, strict=True) if not 1 / 4 < size / usual < 4]
     if odd and usual > 0:
         yield (
-            f"Among the replicates, whose mean is about {usual:.3g}, {_shown(odd)} is of quite "
+            f"Among the replicates, whose mean is about {usual:.3g}, {shown(odd)} is of quite "
             "another size. If it is a flag or another weight, the interval is wrong: leave it out."
         )
 

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxsens._errors import InputError, check_choice
-from jaxsens._tables import durations, suspects
+from jaxsens._tables import durations
 from jaxsens._tables.columns import Column, as_typed, is_categorical
 from jaxsens._tables.design.ties import restore_ties
 from jaxsens._tables.formula import expressions
 from jaxsens._tables.formula.expressions import Expression
+from jaxsens._tables.guesses import suspects
 
 
 @dataclasses.dataclass(frozen=True)

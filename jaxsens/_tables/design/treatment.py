@@ -10,7 +10,7 @@ import numpy as np
 from jaxsens._errors import InputError, listing
 from jaxsens._peers import ALONE, Peers
 from jaxsens._tables.columns import Column, is_categorical, level_name
-from jaxsens._tables.suspects import NO_ANSWER
+from jaxsens._tables.guesses.suspects import NO_ANSWER
 
 MAX_ARMS = 12
 _FEWER_ARMS = f"Merge them into at most {MAX_ARMS}, or keep the rows of a few with subset=."

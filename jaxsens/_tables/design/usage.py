@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsens._errors import InputError, listing
 from jaxsens._tables import durations
 from jaxsens._tables.columns import Column, is_categorical, plain, without_strays
-from jaxsens._tables.design import events, folds, imputations, long_layout
+from jaxsens._tables.design import folds
 from jaxsens._tables.design.completeness import borrow, complete_rows, falls_on, select, stand_ins
 from jaxsens._tables.design.periods import LATER_NULLS, Periods, off_plan
 from jaxsens._tables.design.roles import Roles
@@ -20,6 +20,7 @@ from jaxsens._tables.design.treatment import read_treatment
 from jaxsens._tables.formula import covariates, expressions, nulls, operators
 from jaxsens._tables.formula.covariates import Covariates
 from jaxsens._tables.formula.expressions import Expression
+from jaxsens._tables.guesses import event_flags, imputations, long_layout
 from jaxsens._tables.table import Table
 
 DESIGN = "cluster", "strata", "frequency"  # A row outside the subset needs these alone.
@@ -298,7 +299,7 @@ def _advice(
     """Why it may be wrong to drop the rows in which the `holed` columns are null."""
     yield from known
     if usage.survival and not set(holed).isdisjoint(usage.measures):
-        yield events.BLANKS
+        yield event_flags.BLANKS
     if (stack := imputations.find_stack(table, rows)) and stack.with_original:
         yield stack.doubt
 

@@ -13,7 +13,6 @@ import pandas as pd
 from jaxsens import _machine
 from jaxsens._errors import InputError
 from jaxsens._peers import Peers
-from jaxsens._tables import suspects
 from jaxsens._tables.columns import (
     Column,
     check_finite,
@@ -26,6 +25,7 @@ from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.formula.interactions import Part
 from jaxsens._tables.formula.matrix import from_columns
 from jaxsens._tables.formula.parts import check_row_by_row, with_all_levels
+from jaxsens._tables.guesses import suspects
 from jaxsens._tables.table import Table
 
 MAX_COLUMNS = 2000

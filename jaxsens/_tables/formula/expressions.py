@@ -52,6 +52,11 @@ class Expression:
         return {alias(i): columns[name] for i, name in enumerate(self.columns)}
 
     @property
+    def quiet(self) -> "Expression":
+        """A copy for trial runs, which adds no warning to the table's."""
+        return dataclasses.replace(self, doubts=[])
+
+    @property
     def is_column(self) -> bool:
         """Whether it is one column, and nothing more."""
         return self.code == alias(0)

@@ -2,7 +2,6 @@
 
 import ast
 import contextlib
-import dataclasses
 import re
 from collections.abc import Iterator, Mapping
 
@@ -31,13 +30,13 @@ def doubts(
     """Warn if `code` gives other values on these `rows` of the table alone than on all of it."""
     whole = {name: columns[name] for name in expression.columns}
     part = {name: column.loc[rows] for name, column in whole.items()}
-    quiet, calls = dataclasses.replace(expression, doubts=[]), []
+    calls = []
     with contextlib.suppress(SyntaxError):  # Evaluating it will say what is wrong.
         nodes = ast.walk(ast.parse(dialect.with_powers(code), mode="eval"))
         calls = [ast.unparse(node) for node in nodes if isinstance(node, ast.Call)]
     for call in filter(are_read, calls):
         try:
-            meant, found = (expressions.run(call, quiet, some) for some in (whole, part))
+            meant, found = (expressions.run(call, expression.quiet, some) for some in (whole, part))
         except InputError:
             continue
         if not isinstance(found, pd.Series | np.ndarray) or np.shape(found) != rows.shape:

@@ -37,7 +37,7 @@ def unknown(code: str, expression: Expression, columns: Mapping[str, Column]) ->
     if _HANDLING.search(code) or _LOGIC.search(code):
         try:
             tree = ast.parse(dialect.with_powers(code), mode="eval")
-            return _Logic(dataclasses.replace(expression, doubts=[]), columns).unknown(tree.body)
+            return _Logic(expression.quiet, columns).unknown(tree.body)
         except (SyntaxError, InputError, TypeError, ValueError):
             pass  # Evaluating it will say what is wrong.
     return np.any([columns[name].isna() for name in expression.columns_in(code)], axis=0)
@@ -67,7 +67,7 @@ def outcome_doubts(outcome: Expression, columns: Mapping[str, Column]) -> Iterat
 
 def _settled(outcome: Expression, columns: Mapping[str, Column], holed: list[str]) -> np.ndarray:
     """The rows whose value stays the same as the nulls of each column are filled in turn."""
-    quiet, probes = dataclasses.replace(outcome, doubts=[]), {}
+    probes = {}
     for name in holed:
         seen = pd.Series(columns[name].dropna().unique()).sort_values()
         probes[name] = list(seen.iloc[:: len(seen) // _PROBES + 1]) + list(seen.iloc[-1:])
@@ -80,7 +80,7 @@ def _settled(outcome: Expression, columns: Mapping[str, Column], holed: list[str
             filled = {other: columns[other].fillna(probes[other][end]) for other in holed}
             for value in probes[name]:
                 tried = {**columns, **filled, name: columns[name].fillna(value)}
-                found = np.asarray(expressions.run(outcome.code, quiet, tried))
+                found = np.asarray(expressions.run(outcome.code, outcome.quiet, tried))
                 first = found if first is None else first
                 if not (same := same & (found == first)).any():
                     return same

@@ -1,16 +1,15 @@
 """Which of an outcome's columns may be covariates: the baseline of a change, but not its end."""
 
-import dataclasses
 import re
 from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
 from jaxsens._errors import InputError
-from jaxsens._tables import status
 from jaxsens._tables.columns import Column
 from jaxsens._tables.formula import expressions
 from jaxsens._tables.formula.expressions import Expression
+from jaxsens._tables.guesses import status
 
 _EARLY = re.compile(r"before|pre(test|op|v|vious)?|prior|base(line)?|bl|initial|first|start|entry")
 _LATE = re.compile(r"after|post(test|op)?|follow(up)?|fup?|final|last|later?|end|exit|aval")
@@ -36,10 +35,9 @@ def _is_late(name: str, other: str, outcome: Expression, columns: Mapping[str, C
     if order := _order(name, other):
         return order > 0
     some = {n: columns[n].iloc[:_PROBES] for n in outcome.columns}
-    quiet = dataclasses.replace(outcome, doubts=[])
     try:
         usual, swapped, unchanged = (
-            np.asarray(expressions.run(outcome.code, quiet, some | change), float)
+            np.asarray(expressions.run(outcome.code, outcome.quiet, some | change), float)
             for change in ({}, {name: some[other], other: some[name]}, {name: some[other]})
         )
     except (InputError, TypeError, ValueError):

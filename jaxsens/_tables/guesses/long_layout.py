@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxsens._tables.design import repeats
 from jaxsens._tables.design.roles import Roles
+from jaxsens._tables.guesses.names import PERSON, columns_like
 from jaxsens._tables.table import Table
 
 _PERIOD = re.compile(
@@ -19,11 +19,11 @@ _MOST_PERIODS = 200
 
 def pivot_advice(table: Table, rows: np.ndarray | slice, roles: Roles) -> str | None:
     """What to do, if one column numbers people and another each person's rows."""
-    people = dict(repeats.columns_like(table, repeats.PERSON, rows))
+    people = dict(columns_like(table, PERSON, rows))
     if isinstance(roles.cluster, str) and roles.cluster in table:
-        people |= repeats.columns_like(table, re.compile(re.escape(roles.cluster)), rows)
+        people |= columns_like(table, re.compile(re.escape(roles.cluster)), rows)
     people = {name: ids for name, ids in people.items() if ids.nunique() <= 0.7 * len(ids)}
-    for period, times in repeats.columns_like(table, _PERIOD, rows) if people else ():
+    for period, times in columns_like(table, _PERIOD, rows) if people else ():
         if not 1 < times.nunique() <= min(_MOST_PERIODS, len(times) / 4):
             continue
         for person, labels in people.items():
@@ -32,7 +32,7 @@ def pivot_advice(table: Table, rows: np.ndarray | slice, roles: Roles) -> str | 
             if 4 * times.value_counts().max() >= labels.nunique() and not pairs.duplicated().any():
                 return _advice(person, f"a row for each {person!r} and {period!r}", period)
     if len(roles.treatment.covariates) == 1:  # One column holds the treatment of all periods.
-        for person in filter(repeats.PERSON.fullmatch, people):
+        for person in filter(PERSON.fullmatch, people):
             return _advice(person, f"several rows for each {person!r}", "period")
     return None
 

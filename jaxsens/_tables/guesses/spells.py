@@ -8,9 +8,10 @@ import pandas as pd
 
 from jaxsens._errors import listing
 from jaxsens._tables.columns import Column, level_name
-from jaxsens._tables.design import repeats
-from jaxsens._tables.design.imputations import COMBINE
 from jaxsens._tables.design.survival import FollowUp
+from jaxsens._tables.guesses import repeats
+from jaxsens._tables.guesses.imputations import COMBINE
+from jaxsens._tables.guesses.names import PERSON, columns_like
 from jaxsens._tables.sample import Sample
 from jaxsens._tables.table import Table
 
@@ -33,14 +34,14 @@ def doubts(
     if found := _endpoints(table, rows, _PARAMETER):
         yield found
         return
-    for start, column in repeats.columns_like(table, _START, rows):
+    for start, column in columns_like(table, _START, rows):
         if start not in timed_by and _starts(column, follow_up.time):
             yield (
                 f"Column {start!r} looks like the start of each row's interval, as in start-stop "
                 f"rows or delayed entry, which are not covered. {_ONE_ROW}"
             )
             return
-    people = dict(repeats.columns_like(table, repeats.PERSON, rows))
+    people = dict(columns_like(table, PERSON, rows))
     groups = people | ({} if cluster is None else {cluster.name: cluster})
     keys = repeats.row_keys(sample.covariates.matrix, sample.arm, np.zeros(len(rows)))
     for name, labels in [*groups.items(), (None, pd.Series(keys))]:
@@ -71,7 +72,7 @@ def doubts(
 
 
 def _endpoints(table: Table, rows: np.ndarray, pattern: re.Pattern[str]) -> str | None:
-    for name, column in repeats.columns_like(table, pattern, rows):
+    for name, column in columns_like(table, pattern, rows):
         levels = column.dropna().unique()
         if 1 < len(levels) <= len(rows) / 10:
             shown = listing((repr(level_name(level)) for level in levels), 4)

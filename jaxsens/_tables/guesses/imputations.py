@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsens._errors import InputError, listing
 from jaxsens._tables.columns import Column, level_name
-from jaxsens._tables.design import repeats
+from jaxsens._tables.guesses.names import columns_like
 from jaxsens._tables.table import Table
 
 # As written by mice, SAS, SPSS, Stata, ice and IVEware, and as R renames them.
@@ -54,7 +54,7 @@ class Stack(NamedTuple):
 
 def find_stack(table: Table, rows: np.ndarray) -> Stack | None:
     """Look at these rows, before any is dropped for its nulls."""
-    for name, column in repeats.columns_like(table, _NUMBER, slice(None)):
+    for name, column in columns_like(table, _NUMBER, slice(None)):
         everywhere, here = (part.value_counts() for part in (column, column.iloc[rows]))
         everywhere, here = everywhere[everywhere > 0], here[here > 0]
         if not 1 < len(everywhere) <= len(column) / 4:
@@ -94,14 +94,14 @@ def left_out_rows(
     if max(map(len, copies)) >= len(original):
         return None
     complete = ~np.any([column.iloc[original].isna() for column in columns.values()], axis=0)
-    labels = [*repeats.columns_like(table, _ROW, slice(None))]
-    labels += repeats.columns_like(table, _ANY_ROW, slice(None))
+    labels = [*columns_like(table, _ROW, slice(None))]
+    labels += columns_like(table, _ANY_ROW, slice(None))
     ids = next((column for _, column in labels if column.iloc[original].is_unique), None)
     if ids is not None:
         imputed = [ids.iloc[original].isin(ids.iloc[rows]).to_numpy() for rows in copies]
         if any((flags != imputed[0]).any() for flags in imputed):
             return None  # Rows were removed by their imputed values.
-        for _, flags in repeats.columns_like(table, _INCOMPLETE, original):
+        for _, flags in columns_like(table, _INCOMPLETE, original):
             incomplete = pd.to_numeric(flags, errors="coerce").to_numpy(float, na_value=np.nan) == 1
             return original[~imputed[0]] if incomplete[imputed[0]].all() else None
         return original[~imputed[0]] if imputed[0][~complete].all() else None
