@@ -74,6 +74,7 @@ def test_a_subset_that_is_settled():
         ("(u - v) / v", "v", "u"),
         ("log(u) - log(v)", "v", "u"),
         ("u < 0.9 * v", "v", "u"),
+        ("abs(u - v)", "v", "u"),
     ],
 )
 def test_either_half_of_a_change_as_a_covariate(outcome, early, late):
@@ -87,7 +88,12 @@ def test_either_half_of_a_change_as_a_covariate(outcome, early, late):
 def test_other_parts_of_an_outcome_as_covariates():
     data = DATA.assign(mi=ROW % 2, stroke=1 * DEAD, sex=ROW % 2)
     assert "'mi' is both" in doubts(data, outcome="(stroke == 1) | (mi == 1)", covariates="mi")
-    for outcome in ("np.where(sex == 1, y < 1, y < 0)", "y / (9 + x0)**2", "y - 0.5 * x0"):
+    for outcome in (
+        "np.where(sex == 1, y < 1, y < 0)",
+        "y / (9 + x0)**2",
+        "y - 0.5 * x0",
+        "y * sex",
+    ):
         assert not doubts(data, outcome=outcome, covariates="x0 + sex")
 
 

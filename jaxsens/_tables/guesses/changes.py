@@ -42,12 +42,13 @@ def _is_late(name: str, other: str, outcome: Expression, columns: Mapping[str, C
         )
     except (InputError, TypeError, ValueError):
         return False
-    if np.allclose(usual, swapped, equal_nan=True):  # a sum, or either of two events
-        return True
     # A change is constant where its two columns are equal, and its end is usually written first.
     unchanged = unchanged[np.isfinite(unchanged)]
-    first = outcome.columns.index(name) < outcome.columns.index(other)
-    return first and np.allclose(unchanged, unchanged[:1])
+    if np.allclose(unchanged, unchanged[:1]):
+        return outcome.columns.index(name) < outcome.columns.index(other)
+    # A sum, or either of two events, has like parts. A product is often a rate times a size.
+    product = re.search(r"_c\d+_\s*\*\s*_c\d+_", outcome.code)
+    return not product and np.allclose(usual, swapped, equal_nan=True)
 
 
 def _order(name: str, other: str) -> int:
