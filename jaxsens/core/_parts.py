@@ -36,6 +36,7 @@ from jaxsens.core._problem.values import Data, Resample, StepData, Study
 from jaxsens.core._selection.cox import RelativeRisks, product_limit
 from jaxsens.core._selection.dropout import Dropout
 from jaxsens.core._selection.modelled import ModelledStep
+from jaxsens.core._sensitivity.custom import for_standard_errors
 from jaxsens.core._sensitivity.marginal import Marginal
 from jaxsens.core._sensitivity.protocol import named_arrays
 from jaxsens.core._sensitivity.scores import Scores, arm_scores, binary_nuisances, transformed
@@ -95,6 +96,7 @@ __all__ = [
     "check_model",
     "contrast",
     "folds",
+    "for_standard_errors",
     "full_limits",
     "in_float32",
     "influence",

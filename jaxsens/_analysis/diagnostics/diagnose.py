@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsens._analysis.diagnostics import cautions
+from jaxsens._analysis.diagnostics import cautions, model_cautions
 from jaxsens._analysis.diagnostics.balance import compare_arms
 from jaxsens._analysis.diagnostics.steps import steps_table
 from jaxsens._analysis.diagnostics.tables import Diagnostics, RowDetail
@@ -53,7 +53,7 @@ def diagnose(job: Job, study: Study, bounding: Bounding, evidence: Evidence) -> 
     status = np.asarray(evidence.draws.status)
     codes, counts = np.unique(status[status != Status.OK], return_counts=True)
     failures = {_cause(job, Status(code)): int(n) for code, n in zip(codes, counts, strict=True)}
-    doubts: list[str] = []
+    doubts = list(model_cautions.collect(job, study, evidence))
     calibration = quantiles = None
     if isinstance(bounding, Sharp):
         calibration, quantiles = _calibration(job, found), _quantiles(found, bounding)

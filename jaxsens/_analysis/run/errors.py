@@ -14,7 +14,7 @@ from jaxsens._analysis.run.job import Job
 from jaxsens._errors import InputError
 from jaxsens._runtime import rowwise
 from jaxsens._runtime.engine import Engine
-from jaxsens.core._parts import Solver
+from jaxsens.core._parts import Solver, for_standard_errors
 
 
 class Ends(NamedTuple):
@@ -124,7 +124,7 @@ def between_repeats(estimates: np.ndarray) -> np.ndarray:
 
 
 class NoDerivativeError(InputError):
-    """The user's propensity model cannot be differentiated."""
+    """One of the user's models cannot be differentiated."""
 
 
 def sandwich_errors(
@@ -136,7 +136,9 @@ def sandwich_errors(
     sandwich J⁻¹ Σ J⁻ᵀ is the sum of squares of those derivatives, totalled by sampling unit.
     """
     x, _, _, weights, *_ = job.arrays
-    variances = []
+    variances, custom = [], job.method.sensitivity is not None
+    if custom:
+        questions = (tuple(map(for_standard_errors, solvers)) for solvers in questions)
     try:
         for solvers in questions:
             slopes = rowwise.influence(engine, solvers, x)
@@ -144,9 +146,15 @@ def sandwich_errors(
     except InputError:
         raise
     except (NotImplementedError, ValueError) as error:
+        culprit = "propensity=: its fit"
+        if custom:
+            culprit = (
+                "model= or propensity=: one" if job.method.propensity.foreign else "model=: it"
+            )
         raise NoDerivativeError(
-            "interval='analytic' cannot go with this propensity=: its fit has no derivative. "
-            f"{error}"
+            f"interval='analytic' cannot go with this {culprit} has no derivative. {error}"
         ) from error
     errors = np.sqrt(variances).swapaxes(0, 1)
+    if custom and np.ptp(job.sample.span):  # A model that moves in steps leaves no derivative.
+        errors[errors[..., 2] == 0] = np.nan
     return errors[..., 2], errors[..., :2]

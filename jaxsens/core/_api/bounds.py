@@ -297,7 +297,7 @@ def extremes(y: ArrayLike, low: ArrayLike, high: ArrayLike) -> tuple[Array, Arra
     Args:
         y: Outcomes, `(n,)`, in any order. One whose `high` is zero is not read and may be NaN.
         low: Each row's least weight, `(n,)`.
-        high: Each row's greatest weight, `(n,)`.
+        high: Each row's greatest weight, `(n,)`. It may be infinite.
 
     Examples:
         >>> from jaxsens import core

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxsens._errors import InputError
 from jaxsens.core._api.arguments import Lambdas, as_lambdas, as_outcomes, as_vector, working_type
 from jaxsens.core._base.derivatives import jacobian
-from jaxsens.core._base.entry import compiled
+from jaxsens.core._base.entry import compiled, exportable
 from jaxsens.core._base.numerics import dot, nonzero
 from jaxsens.core._base.status import Status, first_failure
 from jaxsens.core._inference.normal import standard_error
@@ -21,6 +21,7 @@ from jaxsens.core._problem.scales import arm_means, contrast
 from jaxsens.core._sensitivity.scores import arm_scores, transformed
 
 
+@exportable
 class ScoredBounds(NamedTuple):
     """The result of `dvds_bounds`.
 

@@ -1,5 +1,6 @@
 """The core's other confidence intervals, from the data in one call."""
 
+import dataclasses
 from typing import Unpack
 
 import jax.numpy as jnp
@@ -67,7 +68,8 @@ def analytic_interval(
 ) -> Interval:
     """Each bound less or plus z standard errors, which come from its derivatives by the weights.
 
-    A ratio's limits are found on the log scale. They are NaN if the sample cannot be analysed.
+    A ratio's limits are found on the log scale. They are NaN if the sample cannot be analysed, or
+    if your own model moves in steps, as a quantile does, so that its derivatives give no error.
 
     Args:
         alpha: One minus the confidence level.
@@ -103,6 +105,9 @@ def _analytic(
     problem: Problem, lambdas: Array, alpha: ArrayLike, cluster: Array | None, strata: Array | None
 ) -> tuple[Interval, Array]:
     data, ratio = problem.data, problem.method.scale != "difference"
+    if (model := problem.method.sensitivity) is not None:
+        method = dataclasses.replace(problem.method, sensitivity=model.for_standard_errors())
+        problem = problem._replace(method=method)
 
     def both(weights: Array) -> tuple[Array, tuple[Array, Array]]:
         found = full_bounds(problem._replace(data=data._replace(weights=weights)), lambdas)
@@ -112,5 +117,9 @@ def _analytic(
 
     slopes, (values, status) = jacobian(both, data.weights)
     errors = standard_error(slopes * data.weights[None, None], cluster, strata)
+    if model is not None:
+        errors = jnp.where(
+            (errors == 0) & (jnp.nanmax(data.y) > jnp.nanmin(data.y)), jnp.nan, errors
+        )
     critical = critical_value(alpha, values)
     return normal_limits(Interval(*values), Interval(*errors), critical, ratio=ratio), status

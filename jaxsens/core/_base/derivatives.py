@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
 from jaxsens.core._base.loops import varying_alike
 from jaxsens.core._base.numerics import dot, pseudo_inverse
@@ -55,3 +57,44 @@ def no_derivative(reason: str, value: T) -> T:
 @no_derivative.defjvp
 def _no_derivative_jvp(reason: str, primals: PyTree, tangents: PyTree) -> NoReturn:
     raise NotImplementedError(reason)
+
+
+def without_closure(function: Callable[..., T], *args: Array) -> tuple[Callable[..., T], list[Any]]:
+    """Trace `function` once, to `run` and the arrays that it closes over: `run(arrays, *args)`.
+
+    A rule for a derivative needs that. `jax.closure_convert` would leave the integers behind.
+    """
+    trace, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, structure = trace.jaxpr, jax.tree.structure(shapes)
+
+    def run(arrays: list[Array], *args: Array) -> Any:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, arrays, *args))
+
+    return run, list(trace.consts)
+
+
+def flat_on_failure(function: Callable[[], T], succeeded: Callable[[T], ArrayLike]) -> T:
+    """`function()`, whose derivatives are zero where it has not `succeeded`.
+
+    Masking its result would not do: in reverse mode, a zero times a NaN within it is still NaN.
+    """
+
+    def judged() -> tuple[T, ArrayLike]:
+        result = function()
+        return result, succeeded(result)
+
+    def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[T, T]:
+        (arrays,), (changes,) = primals, tangents
+        moved = {i: v for i, v in enumerate(changes) if not isinstance(v, SymbolicZero)}
+        _, good = run(lax.stop_gradient(arrays))
+
+        def masked(new: dict[int, Array]) -> T:
+            new = {i: jnp.where(good, v, lax.stop_gradient(v)) for i, v in new.items()}
+            return run([new.get(i, v) for i, v in enumerate(arrays)])[0]
+
+        return jax.jvp(masked, ({i: arrays[i] for i in moved},), (moved,))
+
+    run, inputs = without_closure(judged)
+    guarded = jax.custom_jvp(lambda arrays: run(arrays)[0])
+    guarded.defjvp(rule, symbolic_zeros=True)
+    return guarded(inputs)

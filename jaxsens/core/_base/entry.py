@@ -10,6 +10,14 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxsens.core._base.loops import varying_alike
 
 F = TypeVar("F", bound=Callable[..., Any])
+C = TypeVar("C", bound=type)
+
+
+def exportable(result: C) -> C:
+    """Let `jax.export` save a function that takes or returns this named tuple."""
+    name = f"jaxsens.core.{result.__name__}"
+    jax.export.register_namedtuple_serialization(result, serialized_name=name)
+    return result
 
 
 def compiled(function: F) -> F:

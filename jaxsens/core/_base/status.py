@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsens.core._base.entry import exportable
 from jaxsens.core._base.numerics import namespace
 
 
@@ -51,6 +52,7 @@ def first_failure(status: Array, *checks: tuple[ArrayLike, Status]) -> Array:
     return status
 
 
+@exportable
 class Bounds(NamedTuple):
     """The least and greatest estimate at each Λ. From `bootstrap`, a row for each resample.
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -13,12 +14,21 @@ from jaxsens._errors import InputError
 from jaxsens.core._base import loops
 from jaxsens.core._base.derivatives import at_root, no_derivative
 from jaxsens.core._base.numerics import dot, epsilon, static
-from jaxsens.core._base.user_code import is_numeric
 from jaxsens.core._fitting.basis import standardise
 from jaxsens.core._fitting.protocol import Fit, Params, PropensityModel
 
 if TYPE_CHECKING:
     import optax
+
+
+def is_float(leaf: object) -> bool:
+    """Whether a leaf of a pytree is a float, or an array of floats."""
+    return _is_of(leaf, jnp.floating)
+
+
+def _is_of(leaf: object, kind: type) -> bool:
+    numeric = isinstance(leaf, jax.Array | np.ndarray | np.number | int | float)
+    return numeric and jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), kind)
 
 
 class _Training(NamedTuple):
@@ -38,8 +48,9 @@ class OptaxModel(PropensityModel):
 
     Attributes:
         apply: Maps parameters and `(n, p)` covariates to `(n,)` or `(n, 1)` logits, row by row.
-        params: The initial parameters: a pytree, such as an Equinox network. Its arrays and numbers
-            are trained, and its other leaves stay as they are.
+        params: The initial parameters: a pytree, such as an Equinox network. Its floats are
+            trained, and so are signed integers that `apply` would also take as floats. Its other
+            leaves, such as keys, indices and sizes, stay as they are.
         optimizer: An optax optimiser. Those with a line search, such as `optax.lbfgs()`, work.
         steps: The most steps of one fit.
         tolerance: A fit has converged when its gradient's norm is below this, or below what the
@@ -89,11 +100,8 @@ class OptaxModel(PropensityModel):
         return logits[:, 0] if logits.shape == (len(x), 1) else logits
 
     def fit(self, x: Array, a: Array, weights: Array, start: Params) -> Fit:
-        initial = self.params if start is None else start
-        initial = jax.tree.map(
-            lambda v: jnp.asarray(v, x.dtype) if is_numeric(v) else None, initial
-        )
-        initial = lax.stop_gradient(initial)
+        initial = self._trainable(x) if start is None else start
+        initial = lax.stop_gradient(jax.tree.map(lambda v: jnp.asarray(v, x.dtype), initial))
         unravel = ravel_pytree(initial)[1]
 
         def loss(flat: Array, data: tuple[Array, Array, Array]) -> Array:
@@ -114,6 +122,27 @@ class OptaxModel(PropensityModel):
         score = jax.grad(lambda flat, data: -loss(flat, data))
         flat = at_root(score, jax.hessian(loss), ravel_pytree(params)[0], data)
         return Fit(unravel(flat), converged)
+
+    def _trainable(self, x: Array) -> Params:
+        """`params`, with None for each leaf that is not trained. A start of 0 may mean 0.0."""
+        leaves, structure = jax.tree.flatten(self.params)
+
+        def works_as_float(number: int) -> bool:
+            def logits(value: Array) -> Array:
+                trial = [*leaves[:number], value, *leaves[number + 1 :]]
+                return self.apply(jax.tree.unflatten(structure, trial), x)
+
+            try:
+                jax.eval_shape(logits, jax.ShapeDtypeStruct(jnp.shape(leaves[number]), x.dtype))
+            except Exception:
+                return False
+            return True
+
+        trained = (
+            v if is_float(v) or (_is_of(v, jnp.signedinteger) and works_as_float(i)) else None
+            for i, v in enumerate(leaves)
+        )
+        return jax.tree.unflatten(structure, trained)
 
     def _train(self, loss: Callable[[Params], Array], params: Params) -> tuple[Params, Array]:
         import optax  # noqa: PLC0415 - slow to import, and only this model needs it

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxsens.core._base.entry import exportable
+
 # A model's own pytree of arrays. Only the model reads it.
 Params = Any
 
 
+@exportable
 class Fit(NamedTuple):
     """A fitted propensity model.
 
@@ -28,7 +31,7 @@ class PropensityModel(abc.ABC):
     `log_odds` see the rows in another order, with extra rows of weight zero.
 
     A model that is a registered pytree is traced like any argument. Any other is compiled in as a
-    constant, and compiled again when its attributes, or the globals that it reads, change.
+    constant, and compiled again when its attributes, or anything else that it reads, change.
 
     Examples:
         >>> import jax.numpy as jnp

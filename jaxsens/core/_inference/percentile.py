@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
-from jaxsens.core._base.entry import compiled
+from jaxsens.core._base.entry import compiled, exportable
 from jaxsens.core._base.numerics import namespace
 from jaxsens.core._base.typing import Values
 
@@ -16,6 +16,7 @@ from jaxsens.core._base.typing import Values
 MAX_FAILED_SHARE = 0.1
 
 
+@exportable
 class Interval(NamedTuple):
     """Confidence limits, one pair for each Λ."""
 

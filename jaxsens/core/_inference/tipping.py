@@ -1,13 +1,16 @@
 """Where a gap that falls as Λ grows reaches zero, inside a trace and with its derivative."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsens.core._base import loops
+from jaxsens.core._base.derivatives import at_root, without_closure
 from jaxsens.core._base.numerics import epsilon
 
 # The search goes no further. Beyond it, the null counts as never reached.
@@ -31,18 +34,18 @@ def first_crossing(gap: Gap, start: Array) -> Array:
 
     Its derivative by anything that `gap` reads is minus the gap's, over the gap's slope.
     """
-
-    def solve(gap: Gap, start: Array) -> tuple[Array, Array]:
-        point = _search(gap, start)
-        return jnp.where(jnp.isfinite(point), point, 0), point
-
-    def solve_tangent(slope: Gap, change: Array) -> Array:
-        rate = slope(jnp.ones_like(change))
-        return change / jnp.where(rate < 0, rate, -jnp.inf)
-
     start = lax.stop_gradient(start)
-    point, found = lax.custom_root(gap, start, solve, solve_tangent, has_aux=True)
-    found = lax.stop_gradient(found)
+    run, arrays = without_closure(gap, start)
+    found = _search(functools.partial(run, lax.stop_gradient(arrays)), start)
+
+    def score(point: Array, arrays: list[Array]) -> Array:
+        return run(arrays, point[0])[None]
+
+    def curvature(point: Array, arrays: list[Array]) -> Array:
+        return -jax.jvp(lambda at: score(at, arrays), (point,), (jnp.ones_like(point),))[1][None]
+
+    # Unlike `lax.custom_root`, this takes no derivative until one is asked for.
+    (point,) = at_root(score, curvature, jnp.where(jnp.isfinite(found), found, 0)[None], arrays)
     return jnp.where((found > 0) & jnp.isfinite(found), jnp.exp(point), jnp.exp(found))
 
 

@@ -100,7 +100,7 @@ def _as_sensitivity(model: object, estimator: str, estimand: Estimand) -> Custom
     if type(model) is Marginal:  # Its powers are data.
         return None
     own, other = (tuple(flags.tolist()) for flags in estimand[:2])
-    return CustomModel(UserCode.of(model), own, other, tuple(named_arrays(model)))
+    return CustomModel(UserCode.of(model), own, other, tuple(named_arrays(model)), model._smooth)
 
 
 def check_model(model: object) -> SensitivityModel:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,12 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsens._errors import InputError
-from jaxsens.core._base.numerics import epsilon, nonzero, static
+from jaxsens.core._base.derivatives import flat_on_failure, jacobian, without_closure
+from jaxsens.core._base.numerics import dot, epsilon, nonzero, static
 from jaxsens.core._base.user_code import UserCode
-from jaxsens.core._kernels.arms import Arms, sides
+from jaxsens.core._kernels.arms import Arms, Solver, sides
 from jaxsens.core._kernels.rows import Rows
 from jaxsens.core._sensitivity.protocol import Arm, SensitivityModel
 
+_SHAKES = 16
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -32,9 +35,11 @@ class CustomModel:
     own: tuple[bool, ...] = static()
     other: tuple[bool, ...] = static()
     names: tuple[str, ...] = static()  # of `Arm.data`, whose columns follow those of `Arm.x`
+    smooth: bool = static()  # see `SensitivityModel`
     # Of three or more arms, the two that are laid out as the controls and the treated.
     pair: Array | None = None
     arms: int = static(default=2)
+    for_errors: bool = static(default=False)  # see `for_standard_errors`
     # How many places each arm is sure to lie within, if that is known when compiling.
     spans: tuple[int, int] | None = static(default=None)
 
@@ -51,13 +56,16 @@ class CustomModel:
         """For two arms of several, which are known only when the program runs."""
         return dataclasses.replace(self, pair=pair, arms=arms)
 
+    def for_standard_errors(self) -> "CustomModel":
+        """It gives NaN where its derivatives by the weights miss how it moves with them."""
+        return dataclasses.replace(self, for_errors=not self.smooth)
+
     def crossed_message(self) -> str:
         """For the error that a lower bound above the upper gets."""
-        with self.code.opened() as model:
-            return (
-                f"{type(model).__name__}.extremes gave a lower bound above the upper. It must "
-                "return the arm's least mean first, and its greatest second."
-            )
+        return (
+            f"{self.code.name}.extremes gave a lower bound above the upper. It must return the "
+            "arm's least mean first, and its greatest second."
+        )
 
     def extremes(self, arm: Arm, strength: Array) -> Array:
         """The model's answer for an arm of the layout, whose `x` still has the named columns."""
@@ -71,31 +79,65 @@ class CustomModel:
         return ends
 
     def _ask(self, arm: Arm, strength: Array) -> Array:
-        with self.code.opened() as model:
-            name = type(model).__name__
-            try:
-                found = model.extremes(arm, strength)
-            except _NOT_TRACEABLE as error:
-                raise InputError(
-                    f"{name}.extremes runs under jax.jit, so it cannot read an array's values. Use "
-                    "jax.numpy for NumPy, jnp.where for `if`, and arm.weights for picking rows. "
-                    f"JAX says: {str(error).splitlines()[0]}"
-                ) from error
-            except KeyError as error:
-                error.add_note(
-                    f"arm.data has {list(self.names)}. It holds what {name}.columns names: a list "
-                    "of columns for analyze, or a dict of arrays in the core."
-                )
-                raise
-        several = isinstance(found, tuple | list)
-        shapes = [jnp.shape(end) for end in found] if several else getattr(found, "shape", ())
-        if found is None or shapes not in ([(), ()], (2,)) or any(end is None for end in found):
-            given = f"shapes {shapes}" if several else f"shape {shapes}"
-            raise InputError(
-                f"{name}.extremes must return two scalars, the arm's least and greatest mean, but "
-                f"it gave {'None' if found is None else given}."
-            )
-        return jnp.stack([jnp.asarray(end, arm.y.dtype) for end in found])
+        def ends(weights: Array) -> Array:
+            return self.code.call(_ask, arm._replace(weights=weights), strength)
+
+        def succeeded(found: Array) -> Array:
+            return jnp.all(jnp.isfinite(found)) & jnp.any(arm.weights > 0)
+
+        found = flat_on_failure(lambda: ends(arm.weights), succeeded)
+        if not self.for_errors:
+            return found
+        return jnp.where(_moves_in_steps(ends, arm), jnp.nan, found)
+
+
+def _moves_in_steps(ends: Callable[[Array], Array], arm: Arm) -> Array:
+    """Whether the derivatives foresee under two thirds of the change when the weights are shaken.
+
+    A quantile is flat between its steps, so its derivatives would give no standard error at all.
+    """
+    run, arrays = without_closure(ends, arm.weights)
+    arrays, weights, y = lax.stop_gradient((arrays, arm.weights, arm.y))
+    slopes, _ = jacobian(lambda weights: (run(arrays, weights), None), weights)
+
+    def changes(key: Array) -> Array:
+        step = weights * jax.random.rademacher(key, weights.shape, weights.dtype) / 2
+        up, down = lax.map(
+            lambda moved: run(arrays, moved), weights[None] + jnp.stack([step, -step])
+        )
+        return jnp.stack([dot(slopes, step), (up - down) / 2])
+
+    keys = jax.random.split(jax.random.key(0), _SHAKES)
+    foreseen, found = jnp.sqrt(jnp.mean(lax.map(changes, keys) ** 2, axis=0))
+    return foreseen + epsilon(y) ** 0.75 * jnp.max(jnp.abs(y)) < 2 / 3 * found
+
+
+def _ask(model: SensitivityModel, arm: Arm, strength: Array) -> Array:
+    """Ask the model, and check the shape of its answer."""
+    name = type(model).__name__
+    try:
+        found = model.extremes(arm, strength)
+    except _NOT_TRACEABLE as error:
+        raise InputError(
+            f"{name}.extremes runs under jax.jit, so it cannot read an array's values. Use "
+            "jax.numpy for NumPy, jnp.where for `if`, and arm.weights for picking rows. "
+            f"JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    except KeyError as error:
+        error.add_note(
+            f"arm.data has {list(arm.data)}. It holds what {name}.columns names: a list of "
+            "columns for analyze, or a dict of arrays in the core."
+        )
+        raise
+    several = isinstance(found, tuple | list)
+    shapes = [jnp.shape(end) for end in found] if several else getattr(found, "shape", ())
+    if found is None or shapes not in ([(), ()], (2,)) or any(end is None for end in found):
+        given = f"shapes {shapes}" if several else f"shape {shapes}"
+        raise InputError(
+            f"{name}.extremes must return two scalars, the arm's least and greatest mean, but "
+            f"it gave {'None' if found is None else given}."
+        )
+    return jnp.stack([jnp.asarray(end, arm.y.dtype) for end in found])
 
 
 class CustomSolver(NamedTuple):
@@ -145,3 +187,10 @@ class CustomSolver(NamedTuple):
         rounding = epsilon(y) ** 0.5 * (arms.spread + jnp.abs(centre))
         crossed = ends[0] > ends[1] + rounding
         return jnp.where(crossed, -sides(y) * jnp.inf, ends - centre)
+
+
+def for_standard_errors(solver: Solver) -> Solver:
+    """See `CustomModel.for_standard_errors`. Any other solver stays as it is."""
+    if not isinstance(solver, CustomSolver):
+        return solver
+    return solver._replace(model=solver.model.for_standard_errors())

@@ -16,6 +16,16 @@ from jaxsens.core._kernels.dinkelbach import without_sorting_under_vmap
 
 def least_and_greatest(y: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """`core.extremes`, for checked arrays."""
+    # A row with no upper limit can take the mean as near to its own outcome as one likes. Short of
+    # that it does no good, so any finite limit serves for the search.
+    free = high == jnp.inf
+    high = jnp.where(free, jnp.where(low > 0, low, 1), high)
+    lowest, highest = jnp.min(jnp.where(free, y, jnp.inf)), jnp.max(jnp.where(free, y, -jnp.inf))
+    least, greatest = _between_finite_limits(y, low, high)
+    return jnp.minimum(least, lowest), jnp.maximum(greatest, highest)
+
+
+def _between_finite_limits(y: Array, low: Array, high: Array) -> tuple[Array, Array]:
     centre = lax.stop_gradient(_mean(y, high))  # Small values keep their digits.
     y = y - centre
     # A small change in the inputs moves no row across a threshold, so they have no derivative.

@@ -43,7 +43,7 @@ class SensitivityModel(abc.ABC):
 
     Subclass it, write `extremes` in JAX, and give an instance as `model=`. It serves the estimators
     "sipw" and "saipw". A model that is a registered pytree is traced like any argument. Any other
-    is compiled in as a constant, and again when its attributes, or the globals it reads, change.
+    is compiled in as a constant, and again when its attributes, or anything it reads, change.
 
     To get further data about each row in `arm.data`, give the model an attribute `columns`. For
     `analyze` it is a list of columns or expressions, and in the core a dict of `(n,)` arrays.
