@@ -8,7 +8,11 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.calibration import CalibratedClassifierCV
-from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.compose import (
+    TransformedTargetRegressor,
+    make_column_selector,
+    make_column_transformer,
+)
 from sklearn.ensemble import (
     GradientBoostingRegressor,
     RandomForestClassifier,
@@ -24,6 +28,7 @@ from sklearn.linear_model import (
     Ridge,
     RidgeCV,
 )
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
@@ -66,6 +71,22 @@ def test_weights_reach_the_last_step_of_a_pipeline(name, routing):
     with sklearn.config_context(enable_metadata_routing=routing):
         found = learned(regression=AROUND[name](piped(LinearRegression())), weights="w")
     assert_allclose(bounds_of(found), expected, atol=1e-7)
+    assert "sample_weight" not in warned(found)
+
+
+@pytest.mark.parametrize("name", ["nothing", "pipeline", "search", "vote"])
+def test_routed_weights_that_miss_the_predictor_are_warned_of(name):
+    def routed(last):
+        scaler = StandardScaler().set_fit_request(sample_weight=True)
+        model = make_pipeline(scaler, last)
+        model = piped(model) if name == "pipeline" else AROUND[name](model)
+        if name == "search":
+            model.scoring = get_scorer(model.scoring).set_score_request(sample_weight=True)
+        return warned(learned(regression=model, weights="w"))
+
+    with sklearn.config_context(enable_metadata_routing=True):
+        assert routed(KNeighborsRegressor()).count("KNeighborsRegressor was fitted without") == 1
+        assert "sample_weight" not in routed(Ridge().set_fit_request(sample_weight=True))
 
 
 def test_the_users_own_routing_is_followed():
@@ -116,6 +137,35 @@ def test_columns_by_name_or_position(site):
         found = learned(regression=make_pipeline(first, LinearRegression()), **options)
         expected = learned(outcome_covariates=meant, **options)
         assert_allclose(bounds_of(found), bounds_of(expected), atol=1e-7)
+
+
+def picking(factors, numbers=("x0",)):
+    numbers = numbers if callable(numbers) else list(numbers)
+    columns = make_column_transformer((OneHotEncoder(), factors), ("passthrough", numbers))
+    return make_pipeline(columns, LinearRegression())
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        picking(make_column_selector(dtype_include="category")),
+        picking(make_column_selector("^site$")),
+        picking(lambda table: (table.dtypes == "category").to_numpy()),
+        AROUND["search"](picking(make_column_selector(dtype_exclude="number"))),
+        picking(make_column_selector(dtype_include=bool), make_column_selector(".")),
+    ],
+)
+def test_factors_by_dtype_or_pattern(model):
+    options = {"covariates": "x0 + site", "lambdas": 1}
+    found = learned(regression=model, **options)
+    assert_allclose(bounds_of(found), bounds_of(learned(**options)), atol=1e-7)
+    assert "selectors" not in warned(found)
+
+
+def test_a_selector_that_finds_no_factor_in_any_form_is_warned_of():
+    model = picking(make_column_selector(dtype_include=bool))
+    assert "takes no account of 'site'" in warned(learned(regression=model, covariates="x0 + site"))
+    assert "selectors" not in warned(learned(regression=model, covariates="x0 + x1"))
 
 
 @pytest.mark.parametrize(
@@ -217,3 +267,11 @@ def test_boosting_adjusts_for_many_small_levels(spelling):
 def test_levels_too_small_for_boosting_are_warned_of():
     result = analyze(clinics(0, 50), covariates="x0 + C(clinic)", **BOOSTED)
     assert "levels of 'clinic' with fewer than 20 rows" in warned(result)
+
+
+def test_boosting_that_cannot_split_is_warned_of():
+    few = analyze(STUDY.head(45), **BOOSTED)
+    assert few.diagnostics.propensity.nunique() <= 5  # one value for each fold
+    assert warned(few).count("could make no split") == 1
+    noise = STUDY.assign(x0=np.random.default_rng(0).normal(size=N))
+    assert "no split" not in warned(analyze(noise, covariates="x0", **BOOSTED | {"lambdas": 2}))

@@ -47,7 +47,7 @@ def collect(
         *_not_widening(job, evidence),
         *option_cautions.collect(job, found, balance),
     )
-    return tuple(printable(job.labels.in_warning(message)) for message in messages)
+    return tuple(printable(job.labels.in_warning(message)) for message in dict.fromkeys(messages))
 
 
 def emit(messages: Iterable[str]) -> None:

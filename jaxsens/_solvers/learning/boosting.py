@@ -10,8 +10,13 @@ from jaxsens._solvers.learning.covariates import Coded, Covariates
 from jaxsens._solvers.learning.learners import Learners
 
 _MOST_TREES, _PATIENCE = 1000, 10
+_LEAF = 20  # rows, at least
 _FEW_ROWS = 20_000  # Threads do not pay for fewer.
 _SMALL_LEVEL = 20  # Intervals cover about 90% of the time with levels of 20 rows, and 50% with 10.
+NO_SPLIT = (
+    f"Boosting could make no split in some of its models, as a leaf needs {_LEAF} rows of the "
+    "training folds. Those models adjust for no covariate. Leave learners= out, to use linear ones."
+)
 
 
 class Trees:
@@ -36,7 +41,7 @@ class Trees:
         settings = self.settings | {
             "learning_rate": 0.1,
             "num_leaves": int(np.clip(np.sqrt(len(y)) / 4, 4, 31)),
-            "min_data_in_leaf": 20,
+            "min_data_in_leaf": _LEAF,
             "max_bin": 63 if len(y) < _FEW_ROWS else 255,
             "num_threads": self.threads,
             "deterministic": True,
@@ -72,6 +77,11 @@ class Trees:
             trees = max(self.booster.best_iteration, 1) * 3 // 2 + 1
             self.booster = lightgbm.train(settings, part(np.ones(len(y), bool)), trees)
         return self
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether no tree has a split. Even noise is split once, if there are rows enough."""
+        return not self.booster.feature_importance().any()
 
     def predict(self, x: Coded) -> np.ndarray:
         return self.centre + self.spread * self.booster.predict(x.values, num_threads=self.threads)

@@ -3,8 +3,10 @@
 import contextlib
 import copy
 import functools
+import importlib
+import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,9 +39,17 @@ def may_have(model: Estimator, method: str) -> bool:
 
 
 def fitted(
-    model: Estimator, x: object, target: np.ndarray, weights: np.ndarray | None, seed: int
+    model: Estimator,
+    x: object,
+    target: np.ndarray,
+    weights: np.ndarray | None,
+    seed: int,
+    unweighted: Callable[[str], None],
 ) -> Estimator:
-    """Fit a clone. With `weights`, it is told of them in whichever way it understands."""
+    """Fit a clone. With `weights`, it is told of them in whichever way it understands.
+
+    `unweighted` is called with the name of each predicting part that the user's routing passes by.
+    """
     if weights is None:
         model = _seeded(model, seed)
         model.fit(x, target)
@@ -51,6 +61,8 @@ def fitted(
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             routed = _seeded(model, seed)
             routed.fit(x, target, sample_weight=weights)
+            for part in _passed_by(model):
+                unweighted(name_of(part))
             return routed
     model = _seeded(model, seed)
     pipeline = getattr(sys.modules.get("sklearn.pipeline"), "Pipeline", ())
@@ -64,16 +76,39 @@ def fitted(
     return model
 
 
-def _parts(value: object) -> Iterator[Estimator]:
+def _passed_by(model: Estimator) -> Iterator[Estimator]:
+    """The predictors inside `model` to which scikit-learn's routing gives no `sample_weight`."""
+    routing = importlib.import_module("sklearn.utils.metadata_routing").get_routing_for_object
+    if "sample_weight" in inspect.signature(model.fit).parameters:
+        return  # It sees to the weights itself.
+    own = _own_parameters(model) if hasattr(model, "get_params") else {}
+    for part in _parts(own, deep=False):
+        if hasattr(part, "fit") and hasattr(part, "predict"):
+            reached = routing(part).consumes("fit", ["sample_weight"])
+            yield from _passed_by(part) if reached else [part]
+
+
+def idle_selectors(model: Estimator, table: object) -> int:
+    """How many of its rules for picking columns, as by dtype or pattern, find none in the table."""
+    picked = [
+        np.asarray(columns(table))
+        for part in _parts(model)
+        for *_, columns in getattr(part, "transformers", ())
+        if callable(columns)
+    ]
+    return sum(not (one.any() if one.dtype == bool else one.size) for one in picked)
+
+
+def _parts(value: object, *, deep: bool = True) -> Iterator[Estimator]:
     """An estimator and all that it is made of: steps, members, splitters, a search's candidates."""
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list | tuple):
         for item in value:
-            yield from _parts(item)
+            yield from _parts(item, deep=deep)
     elif not isinstance(value, type):
         yield value
-        if hasattr(value, "get_params"):
+        if deep and hasattr(value, "get_params"):
             yield from _parts(_own_parameters(value))
 
 

@@ -1,6 +1,7 @@
 """Learners, fitted on the host on all folds but one."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -9,8 +10,8 @@ import numpy as np
 
 from jaxsens._errors import InputError, listing
 from jaxsens._solvers.learning import estimators
-from jaxsens._solvers.learning.boosting import Trees
-from jaxsens._solvers.learning.covariates import Covariates
+from jaxsens._solvers.learning.boosting import NO_SPLIT, Trees
+from jaxsens._solvers.learning.covariates import Covariates, Factor
 from jaxsens._solvers.learning.estimators import Estimator, name_of
 from jaxsens._solvers.learning.learners import Task
 
@@ -37,6 +38,14 @@ class _Fit(NamedTuple):
         values = np.asarray(self.model.predict_proba(x), np.float64)
         column = list(getattr(self.model, "classes_", (0, 1))).index(1)
         return values if values.ndim == 1 else values[:, column]
+
+    def ignores(self, factor: Factor, rows: np.ndarray) -> bool:
+        """Whether its predictions for these rows stay when the factor's indicators are flipped."""
+        matrix, columns = np.array(self.covariates.matrix[rows]), list(factor.indicators)
+        matrix[:, columns] = 1 - matrix[:, columns]
+        other = self._replace(covariates=dataclasses.replace(self.covariates, matrix=matrix))
+        flipped = other.predict(np.arange(len(rows)))
+        return bool(columns) and np.allclose(flipped, self.predict(rows), rtol=1e-12, atol=0)
 
 
 class Hosted:
@@ -89,6 +98,10 @@ class Hosted:
             return self._train(model, covariates, form, training, target, chance=chance)
 
         fit = self._in_some_form(train, model, f"{who} failed to fit without fold {fold + 1}")
+        if first and fit.form is Covariates.named:
+            fit = self._with_overlooked_factors(who, fit, train)
+        if isinstance(fit.model, Trees) and fit.model.is_constant:
+            self._doubt(NO_SPLIT)
         if not fit.chance and (self.role == "propensity" or hasattr(fit.model, "classes_")):
             remedy = "Give a regressor."
             if chance:
@@ -119,7 +132,16 @@ class Hosted:
         if chance and estimators.may_have(model, "predict_proba"):
             target = target.astype(int)
         given = weights / weights.mean() if np.ptp(weights) else None
-        model = estimators.fitted(model, form(covariates, rows), target, given, self.task.seed)
+
+        def unweighted(name: str) -> None:
+            self._doubt(
+                f"The {self.role} learner's {name} was fitted without the weights: its metadata "
+                "routing gives it no sample_weight. Use an estimator that takes them, with "
+                "set_fit_request(sample_weight=True)."
+            )
+
+        x = form(covariates, rows)
+        model = estimators.fitted(model, x, target, given, self.task.seed, unweighted)
         return _Fit(model, form, covariates, chance and hasattr(model, "predict_proba"))
 
     def _in_some_form(
@@ -152,6 +174,33 @@ class Hosted:
         if "sample_weight" in message:
             message += " With weights=, its fit must take sample_weight."
         raise InputError(message) from errors[0]
+
+    def _with_overlooked_factors(
+        self, who: str, fit: _Fit, train: Callable[[Covariates, Form], _Fit]
+    ) -> _Fit:
+        """A learner that picks categorical columns finds none among indicators, and yet fits.
+
+        If it then ignores a factor, it gets the factors whole.
+        """
+        covariates, rows, overlooked = self.covariates, self.rows[:100], []
+        with contextlib.suppress(Exception):  # A learner that cannot predict is reported later.
+            if idle := estimators.idle_selectors(fit.model, covariates.named(rows)):
+                overlooked = [one.name for one in covariates.factors if fit.ignores(one, rows)]
+            if overlooked:
+                whole = train(covariates, Covariates.with_factors)
+                if estimators.idle_selectors(whole.model, covariates.with_factors(rows)) < idle:
+                    self._form = whole.form
+                    return whole
+        if overlooked:
+            self._doubt(
+                f"{who} takes no account of {listing(map(repr, overlooked))}, and one of its "
+                "selectors picks no column. Select factors by name, or by the dtype 'category'."
+            )
+        return fit
+
+    def _doubt(self, message: str) -> None:
+        if message not in self.doubts:
+            self.doubts.append(message)
 
     def _check_units(
         self,
@@ -188,8 +237,8 @@ class Hosted:
                 "otherwise from standardised columns. Unless that is meant, give it as "
                 "make_pipeline(StandardScaler(), learner)."
             )
-            if change > 2 * noise and doubt not in self.doubts:
-                self.doubts.append(doubt)
+            if change > 2 * noise:
+                self._doubt(doubt)
 
 
 def _cause(error: Exception) -> str:

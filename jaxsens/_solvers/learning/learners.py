@@ -18,8 +18,8 @@ class Learners:
 
     Each is cloned for each fit, and never changed. An estimator or splitter in it that has no
     `random_state` gets the seed. It is fitted to the design matrix, unscaled: as an array, or as a
-    data frame if it picks columns by name. Under survey weights, `fit` must take `sample_weight`;
-    in a pipeline, that of the last step.
+    data frame if it picks columns by name or dtype; factors have the dtype "category". Under survey
+    weights, `fit` must take `sample_weight`; in a pipeline, that of the last step.
 
     Attributes:
         propensity: A classifier, with `fit` and `predict_proba`.
