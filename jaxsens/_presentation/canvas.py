@@ -2,7 +2,8 @@
 
 import io
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxsens._errors import InputError, require
 
@@ -10,9 +11,40 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-BLUE, LIGHT, ORANGE, GREY = "#1f5fa8", "#c3d9f0", "#c8550a", "#555555"
-PALE = "#f0b27f"  # Unlike ORANGE, it differs from BLUE in grey too.
 SIZE = 7.0, 4.4
+
+
+class Palette(NamedTuple):
+    """The colours of a plot. The defaults are for a light background."""
+
+    ink: str = "black"
+    paper: str = "white"
+    grey: str = "#555555"
+    blue: str = "#1f5fa8"
+    band: str = "#c3d9f0"  # a faint blue, to fill with
+    orange: str = "#c8550a"
+    pale: str = "#f0b27f"  # Unlike orange, it differs from blue in grey too.
+    shades: tuple[float, float] = 0, 0.8  # the part of a colour map that shows
+
+
+_ON_DARK = Palette(
+    "white", "black", "#bbbbbb", "#6fb1f7", "#23405f", "#ff9a4d", "#a8480a", (1, 0.4)
+)
+
+
+def palette(ax: "Axes") -> Palette:
+    """Colours that show on these axes. If all is transparent, the text's colour is the guide."""
+    matplotlib = require("matplotlib", "plot", "Plotting")
+
+    def brightness(colour: object) -> tuple[float, float]:
+        red, green, blue, alpha = matplotlib.colors.to_rgba(colour)
+        return 0.299 * red + 0.587 * green + 0.114 * blue, alpha
+
+    behind = 1 - brightness(matplotlib.rcParams["text.color"])[0]
+    for layer in (ax.figure.figure, ax):
+        own, alpha = brightness(layer.get_facecolor())
+        behind += alpha * (own - behind)
+    return _ON_DARK if behind < 0.45 else Palette()
 
 
 def check_available() -> None:
@@ -27,6 +59,16 @@ def render(draw: Callable[["Axes"], object], kind: str, size: tuple[float, float
     file = io.BytesIO()
     figure.savefig(file, format=kind, dpi=150)
     return file.getvalue()
+
+
+def plain_style() -> AbstractContextManager[object]:
+    """Matplotlib's own style, but in the caller's fonts, which their labels' script may need."""
+    matplotlib = require("matplotlib", "plot", "Plotting")
+    families = "family", "serif", "sans-serif", "monospace"
+    fonts = {f"font.{name}": matplotlib.rcParams[f"font.{name}"] for name in families}
+    if matplotlib.rcParams["text.usetex"]:  # Its fonts are then LaTeX's.
+        fonts = {}
+    return require("matplotlib.style", "plot", "Plotting").context(["default", fonts])
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = SIZE) -> "Axes":

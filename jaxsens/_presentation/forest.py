@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 Named = Mapping[Hashable, Findings]
 _MOST_LAMBDAS = 5
+_LEAST_SHARE = 0.02  # of the axis, for a result to be read from it
 NOT_TESTED = (
     "No difference between them is tested: that one interval excludes the null and another does "
     "not is no evidence that they differ."
@@ -96,6 +97,25 @@ def check_scales(results: Named) -> None:
         raise InputError(f"One axis cannot show different scales: {shown}. Plot each by itself.")
 
 
+def doubts(results: Named) -> list[str]:
+    """A warning, if outcomes in different units would flatten some results to a dot at zero."""
+    settings = [found.setting for found in results.values()]
+    if settings[0].scale != "difference" or len({one.measure for one in settings}) == 1:
+        return []
+    reach = {}
+    for name, found in results.items():
+        ends = np.abs(found.table.drop(columns="Lambda").to_numpy())
+        reach[name] = ends[np.isfinite(ends)].max(initial=0)
+    widest = max(reach, key=reach.__getitem__)
+    flat = [name for name, size in reach.items() if 0 < size < _LEAST_SHARE * reach[widest]]
+    message = (
+        f"On one axis with {widest!r}, {listing(map(repr, flat))} cannot be told from zero. The "
+        "outcomes seem to be in different units. Plot them separately, or divide each by its "
+        "standard deviation."
+    )
+    return [message] if flat else []
+
+
 def _scale(found: Findings) -> str:
     setting = found.setting
     if setting.treatment is None:
@@ -122,10 +142,10 @@ def _lambdas(results: Named) -> np.ndarray:
     return np.union1d(needed, rest[places])
 
 
-def _colours(count: int) -> Sequence[str]:
-    """From dark to light, so that they keep their order in grey."""
+def _colours(count: int, palette: canvas.Palette) -> Sequence[str]:
+    """From strong to faint, so that they keep their order in grey."""
     matplotlib = require("matplotlib", "plot", "Plotting")
-    shades = matplotlib.colormaps["inferno"](np.linspace(0, 0.8, count))
+    shades = matplotlib.colormaps["inferno"](np.linspace(*palette.shades, count))
     return list(map(matplotlib.colors.to_hex, shades))
 
 
@@ -145,7 +165,7 @@ def plot(results: Named, ax: "Axes | None") -> "Axes":
         ax.set_xscale("log")
         ax.set_xlim(low / 1.1, high * 1.1)
         canvas.log_axis(ax.xaxis, low / 1.1, high * 1.1)
-    step, colours = 0.72 / len(lambdas), _colours(len(lambdas))
+    step, colours = 0.72 / len(lambdas), _colours(len(lambdas), panel.colours)
     pitch = max(panel.height - 11 * panel.size, 0.3 * panel.height) / len(results)
     thick = float(np.clip(0.8 * step * pitch, 1.5, 4))
     for place, table in enumerate(tables):
@@ -157,11 +177,13 @@ def plot(results: Named, ax: "Axes | None") -> "Axes":
             style: dict[str, Any] = {"marker": "o", "ms": thick + 0.5} if strength == 1 else {}
             ax.plot([lower, upper], [y, y], c=colour, lw=thick, solid_capstyle="butt", **style)
         if place % 2:
-            ax.axhspan(place - 0.5, place + 0.5, color="#f2f2f2", linewidth=0, zorder=0)
+            ax.axhspan(
+                place - 0.5, place + 0.5, color=panel.colours.grey, alpha=0.08, lw=0, zorder=0
+            )
     for strength, colour in zip(lambdas, colours, strict=True):
         ax.plot([], [], color=colour, linewidth=4, label=f"Λ = {strength:.3g}")
     for null in nulls:
-        ax.axvline(null, color=canvas.GREY, linewidth=1, zorder=1)
+        ax.axvline(null, color=panel.colours.grey, linewidth=1, zorder=1)
     ax.set_ylim(len(results) - 0.5, -0.5)
     width = 0.3 * panel.width
     panel.name_rows(list(results), width, pitch)

@@ -55,6 +55,8 @@ class Panel:
 
     def __init__(self, ax: "Axes | None", size: tuple[float, float] = canvas.SIZE) -> None:
         self.ax = canvas.axes(ax, size)
+        self.colours = canvas.palette(self.ax)
+        self._callers_texts = len(self.ax.texts)
         self._figure = self.ax.figure.figure
         self._points = 72 / self._figure.dpi
         self._cell = self._share()
@@ -89,12 +91,21 @@ class Panel:
     def settle(self) -> tuple[float, float]:
         """Make room for the text so far, and return the width and height of the axes."""
         ax, engine, spec = self.ax, self._figure.get_layout_engine(), self.ax.get_subplotspec()
+        self._keep_text_plain()
         if engine is not None and type(engine).__name__ != "PlaceHolderLayoutEngine":
             engine.execute(self._figure)
         elif spec is not None and spec.get_topmost_subplotspec() is spec and ax.get_in_layout():
             self._move_into_share()
         width, height = np.multiply(ax.bbox.size, self._points)
         return width, height
+
+    def _keep_text_plain(self) -> None:
+        """LaTeX cannot set Λ or % as they stand, and `fitted` escapes for Matplotlib's own text."""
+        ax, kind = self.ax, require("matplotlib.text", "plot", "Plotting").Text
+        for artist in (ax.xaxis, ax.yaxis, ax.get_legend(), *ax.texts[self._callers_texts :]):
+            for words in artist.findobj(kind) if artist else ():
+                words.set_usetex(False)
+                words.set_parse_math(True)
 
     def _move_into_share(self) -> None:
         """The figure has no layout of its own. Only these axes move."""

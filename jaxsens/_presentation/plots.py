@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._presentation import canvas, text
-from jaxsens._presentation.canvas import BLUE, GREY, LIGHT, ORANGE, PALE, SIZE
+from jaxsens._presentation.canvas import SIZE
 from jaxsens._presentation.findings import Findings
 from jaxsens._presentation.panel import LEADING, Panel, fitted, length
 
@@ -28,7 +28,7 @@ def balance_size(table: pd.DataFrame) -> tuple[float, float]:
 def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
     """Bounds and interval against Λ."""
     panel, setting = Panel(ax), findings.setting
-    ax = panel.ax
+    ax, colours = panel.ax, panel.colours
     plain = None if findings.unconfounded is None else findings.unconfounded.to_frame().T
     table = pd.concat([plain, findings.table])
     table = table.drop_duplicates("Lambda").sort_values("Lambda")
@@ -49,16 +49,16 @@ def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
     if not np.isnan(ci_lower).all():
         kind = "" if setting.interval_name == "percentile" else f" ({setting.interval_name})"
         label = f"{setting.level} confidence interval{kind}"
-        ax.fill_between(x, ci_lower, ci_upper, color=LIGHT, linewidth=0, label=label)
+        ax.fill_between(x, ci_lower, ci_upper, color=colours.band, linewidth=0, label=label)
         if len(x) == 1:
-            ax.vlines(x, ci_lower, ci_upper, color=LIGHT, linewidth=8)
+            ax.vlines(x, ci_lower, ci_upper, color=colours.band, linewidth=8)
     ax.fill_between(
-        x, lower, upper, color=BLUE, alpha=0.45, linewidth=0, label="Range of estimates"
+        x, lower, upper, color=colours.blue, alpha=0.45, linewidth=0, label="Range of estimates"
     )
     for edge in (lower, upper):
-        ax.plot(x, edge, color=BLUE, marker="o" if len(x) <= 25 else "", markersize=3.5)
+        ax.plot(x, edge, color=colours.blue, marker="o" if len(x) <= 25 else "", markersize=3.5)
     if findings.null is not None:
-        ax.axhline(findings.null, color="black", linewidth=1, label=f"Null ({findings.null:g})")
+        ax.axhline(findings.null, color=colours.ink, linewidth=1, label=f"Null ({findings.null:g})")
     marks = _mark_tipping_points(findings, panel)
     benchmarks = _benchmarks(findings, panel, max([x[-1], *marks, 1.02]))
 
@@ -77,14 +77,15 @@ def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
 def _mark_tipping_points(findings: Findings, panel: Panel) -> list[float]:
     if findings.tipping is None or findings.null is None:
         return []
+    colours = panel.colours
     marked, verb = [], "at null" if panel.narrow else "reaches the null"
     for name, value, face in (
-        ("Interval", findings.tipping.ci, "white"),
-        ("Estimate", findings.tipping.estimate, ORANGE),
+        ("Interval", findings.tipping.ci, colours.paper),
+        ("Estimate", findings.tipping.estimate, colours.orange),
     ):
         if 1 < value < np.inf:
             label = f"{name} {verb}: Λ = {text.strength(value)}"
-            style: dict[str, Any] = {"mec": "black", "mfc": face, "ms": 0.6 * panel.size}
+            style: dict[str, Any] = {"mec": colours.ink, "mfc": face, "ms": 0.6 * panel.size}
             panel.ax.plot(value, findings.null, "D", zorder=5, label=label, **style)
             marked.append(value)
     return marked
@@ -106,14 +107,19 @@ def _benchmarks(findings: Findings, panel: Panel, right: float) -> pd.DataFrame:
 
 def _mark_benchmarks(benchmarks: pd.DataFrame, panel: Panel, right: float) -> None:
     """Each has a line of its own above the plot, so names cannot collide however close they are."""
-    ax, width = panel.ax, 0.68 * panel.width
+    ax, colours, width = panel.ax, panel.colours, 0.68 * panel.width
     kinds = {True: "Covariate, if left out", False: "Covariate, off the scale"}
     for row, (name, value, place, near) in enumerate(benchmarks.itertuples()):
         line = panel.shifted(ax.get_xaxis_transform(), up=(row + 0.7) * LEADING * panel.small)
-        style: dict[str, Any] = {"color": GREY, "ms": 4, "clip_on": False, "transform": line}
+        style: dict[str, Any] = {
+            "color": colours.grey,
+            "ms": 4,
+            "clip_on": False,
+            "transform": line,
+        }
         ax.plot(place, 1, "v" if near else ">", label=kinds.pop(near, None), **style)
         if near:
-            ax.axvline(place, color=GREY, linewidth=0.8, linestyle=":")
+            ax.axvline(place, color=colours.grey, linewidth=0.8, linestyle=":")
         share = np.log(place) / np.log(right)
         before = share > 0.45  # On that side a name can also run over the axis's numbers.
         room = (share + 0.08 if before else 1 - share) * width - 5
@@ -136,7 +142,7 @@ def overlap(
 ) -> "Axes":
     """Each arm's histogram, from its propensities and their counts: the treated above the axis."""
     panel = Panel(ax)
-    ax = panel.ax
+    ax, colours = panel.ax, panel.colours
     low = min(values.min() for _, (values, _) in arms)
     high = max(values.max() for _, (values, _) in arms)
     edges = np.linspace(0 if low < 0.8 else max(2 * low - 1, 0), min(1, max(2 * high, 1e-6)), 51)
@@ -144,10 +150,10 @@ def overlap(
         heights = np.histogram(values, edges, weights=counts)[0]
         style: dict[str, Any] = {"color": f"C{i}", "linewidth": 1.2, "ls": _DASHES[(i - 2) % 4]}
         if i < 2:
-            style = {"fill": True, "color": (BLUE, PALE)[i]}
+            style = {"fill": True, "color": (colours.blue, colours.pale)[i]}
         share = heights / heights.sum()
         ax.stairs(-share if i else share, edges, label=f" {name} ({heights.sum():,.0f})", **style)
-    ax.axhline(0, color="black", linewidth=0.8)
+    ax.axhline(0, color=colours.ink, linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):.3g}%")
     ax.set_xlim(edges[0], edges[-1])
     of = f" of arm {arms[0][0]}" if len(arms) > 2 else ""
@@ -164,11 +170,20 @@ def balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     height = min(panel.height - 8.5 * panel.size, 0.77 * panel.height)
     worst = size.iloc[-max(int(height / (line * (2 if long else 1))), 1) :].sort_values("before")
     rows, count = np.arange(len(worst)), max(len(worst), 1)
+    colours = panel.colours
     style: dict[str, Any] = {"ms": 0.55 * panel.size, "clip_on": False}
-    ax.hlines(rows, worst["before"], worst["after"], color="#bbbbbb", linewidth=1, zorder=1)
-    ax.plot(worst["before"], rows, "o", c=ORANGE, mfc="white", label="Before weighting", **style)
-    ax.plot(worst["after"], rows, "o", c=BLUE, label="After weighting", **style)
-    ax.axvline(0.1, color=GREY, linewidth=0.8, linestyle=":")
+    ax.hlines(rows, worst["before"], worst["after"], color=colours.grey, alpha=0.4, lw=1, zorder=1)
+    ax.plot(
+        worst["before"],
+        rows,
+        "o",
+        c=colours.orange,
+        mfc=colours.paper,
+        label="Before weighting",
+        **style,
+    )
+    ax.plot(worst["after"], rows, "o", c=colours.blue, label="After weighting", **style)
+    ax.axvline(0.1, color=colours.grey, linewidth=0.8, linestyle=":")
     ax.set(xlim=(0, None), ylim=(-0.5, count - 0.5))
     cut = f" (largest {len(worst)} of {len(table):,})" if len(worst) < len(table) else ""
     panel.name_rows(list(worst.index), width, height / count)

@@ -43,7 +43,7 @@ def render_several(chapters: Mapping[Hashable, Chapter]) -> str:
     """That of a comparison: the results side by side, and then each in full."""
     named = {name: chapter.findings for name, chapter in chapters.items()}
     picture = None
-    if forest.share_an_axis(named):
+    if forest.share_an_axis(named) and not forest.doubts(named):
         picture = _picture(functools.partial(forest.plot, named), forest.size(named))
     overview = {
         "picture": picture,
@@ -66,7 +66,8 @@ def _fill(**values: object) -> str:
 
 
 def _picture(draw: Callable[["Axes"], object], size: tuple[float, float] = canvas.SIZE) -> str:
-    return base64.b64encode(canvas.render(draw, "png", size)).decode()
+    with canvas.plain_style():  # The page is white, whatever style the caller plots in.
+        return base64.b64encode(canvas.render(draw, "png", size)).decode()
 
 
 def _page(chapter: Chapter) -> dict[str, object]:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsens._presentation import canvas
 from jaxsens._presentation.findings import Setting
 from jaxsens._presentation.panel import Panel
 
@@ -38,10 +37,10 @@ def plot(curves: Curves, setting: Setting, ax: "Axes | None") -> "Axes":
     assert setting.survival is not None
     assert setting.treatment is not None
     panel, table, arms = Panel(ax), curves.table, setting.treatment
-    ax = panel.ax
+    ax, colours = panel.ax, panel.colours
     for arm, name, colour, dashes in (
-        ("treated", arms.treated, canvas.ORANGE, "-"),
-        ("control", arms.control, canvas.BLUE, "--"),
+        ("treated", arms.treated, colours.orange, "-"),
+        ("control", arms.control, colours.blue, "--"),
     ):
         curve = table[table["arm"] == arm]
         # The space keeps Matplotlib from hiding a name that starts with an underscore.
@@ -53,10 +52,10 @@ def plot(curves: Curves, setting: Setting, ax: "Axes | None") -> "Axes":
             ax.step(curve["time"], limit, ":", where="post", color=colour, linewidth=0.9)
     if (table["upper"] - table["lower"]).max() > 1e-9:
         label = f"Range of estimates at Λ = {curves.strength:.3g}"
-        ax.fill_between([], [], color=canvas.GREY, alpha=0.25, linewidth=0, label=label)
+        ax.fill_between([], [], color=colours.grey, alpha=0.25, linewidth=0, label=label)
     if table["ci_lower"].notna().any():
         label = f"{setting.level} confidence interval, pointwise"
-        ax.plot([], [], ":", color=canvas.GREY, linewidth=0.9, label=label)
+        ax.plot([], [], ":", color=colours.grey, linewidth=0.9, label=label)
     ax.set_xlim(0, setting.survival["horizon"])
     (low, high), rising = ax.get_ylim(), setting.cause is not None
     ax.set_ylim((0, min(high, 1)) if rising else (max(low, 0), 1 + 0.01 * (1 - low)))

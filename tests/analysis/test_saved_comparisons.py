@@ -2,6 +2,7 @@
 
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from studies import analyze, table
 
 import jaxsens
@@ -38,3 +39,28 @@ def test_names_that_are_the_same_as_text_are_not_lost(tmp_path):
     result = analyze(table())
     with pytest.raises(InputError, match="same as text"):
         jaxsens.compare({1: result, "1": result}).save(tmp_path / "a.json")
+
+
+def test_a_comparison_is_a_mapping(tmp_path):
+    result = analyze(table())
+    both = jaxsens.compare({"men": result, "women": result})
+    both.save(tmp_path / "a.json")
+    for comparison in (both, jaxsens.load(tmp_path / "a.json")):
+        assert list(comparison) == ["men", "women"]
+        assert len(comparison) == 2
+        assert "men" in comparison
+        assert 0 not in comparison
+    assert dict(both.items()) == {"men": result, "women": result}
+    assert {both: 1}[both] == 1
+
+
+@pytest.mark.filterwarnings("error:On one axis")
+def test_outcomes_in_very_different_units_are_not_flattened_in_silence(tmp_path):
+    data = table(dollars=lambda d: 5000 * d["y"], tripled=lambda d: 3 * d["y"])
+    results = {name: analyze(data, outcome=name) for name in ("y", "tripled", "dollars")}
+    with pytest.warns(jaxsens.AnalysisWarning, match="with 'dollars', 'y'.* 'tripled' cannot be"):
+        jaxsens.compare(results).plot(Figure().subplots())
+    jaxsens.compare(results).report(tmp_path / "a.html")
+    assert (tmp_path / "a.html").read_text().count("<img") == 9  # three each, and no forest plot
+    del results["dollars"]
+    jaxsens.compare(results).plot(Figure().subplots())

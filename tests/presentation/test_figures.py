@@ -3,6 +3,7 @@
 import functools
 import itertools
 
+import matplotlib.style
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,3 +113,39 @@ def test_what_colour_tells_apart_differs_in_grey_too():
     assert len({line.get_linestyle() for line in keys("arms")[2:]}) == 2
     before, after = keys("balance")
     assert grey(before.get_markerfacecolor()) - grey(after.get_markerfacecolor()) > 0.5
+
+
+def styled(name, style):
+    with matplotlib.style.context(style):
+        figure = Figure((6, 4), layout="constrained")
+        drawings()[name](ax=figure.subplots())
+        FigureCanvasAgg(figure).draw()
+    return figure.axes[0]
+
+
+KINDS = ["benchmarks", "forest", "overlap", "balance", "curves", "dropout"]
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_lines_show_on_a_dark_background(name):
+    ax = styled(name, "dark_background")
+    assert ax.lines
+    for line in ax.lines:
+        colour = line.get_color() if line.get_marker() != "D" else line.get_markeredgecolor()
+        assert np.dot(to_rgb(colour), [0.299, 0.587, 0.114]) > 0.25, line
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_plots_need_no_latex(name, monkeypatch):
+    monkeypatch.setattr("matplotlib.texmanager.TexManager.make_dvi", None)
+    ax = styled(name, {"text.usetex": True, "text.parse_math": False})
+    assert ax.get_xlabel() == styled(name, {}).get_xlabel()
+
+
+def test_the_report_is_the_same_in_any_style(tmp_path):
+    result = analyze(table())
+    result.report(tmp_path / "plain.html")
+    with matplotlib.style.context(["dark_background", {"text.usetex": True, "font.size": 22}]):
+        result.report(tmp_path / "styled.html")
+        assert matplotlib.rcParams["text.usetex"]
+    assert (tmp_path / "plain.html").read_bytes() == (tmp_path / "styled.html").read_bytes()

@@ -1,12 +1,13 @@
 """Several results side by side."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsens._analysis.diagnostics import cautions
 from jaxsens._analysis.results.document import FORMAT_VERSION, as_text
 from jaxsens._analysis.results.result import Result
 from jaxsens._errors import InputError
@@ -18,14 +19,25 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Comparison:
-    """The result of `compare`. Its methods take the `null` of the tipping points."""
+class Comparison(Mapping[Hashable, Result]):
+    """The result of `compare`: a read-only dict of the results by name.
+
+    Its methods take the `null` of the tipping points.
+    """
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __init__(self, results: Mapping[Hashable, Result]) -> None:
         self._results = dict(results)
 
     def __getitem__(self, name: Hashable) -> Result:
         return self._results[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
 
     def __repr__(self) -> str:
         return forest.brief(self._findings(None, tipping=False))
@@ -55,14 +67,18 @@ class Comparison:
 
         Raises:
             InputError: The results are on different scales.
+
+        Warns:
+            AnalysisWarning: One outcome's unit leaves another's results too small to see.
         """
-        forest.check_scales(self._findings(null, tipping=False))
+        forest.check_scales(tables := self._findings(null, tipping=False))
+        cautions.emit(forest.doubts(tables))
         return forest.plot(self._findings(null), ax)
 
     def report(self, path: str | os.PathLike[str], *, null: float | None = None) -> None:
         """Write one self-contained HTML file: the results side by side, and then each in full.
 
-        Results on different scales get no forest plot.
+        Results on different scales, or in very different units, get no forest plot.
 
         Examples:
             >>> import pathlib, tempfile, jaxsens
