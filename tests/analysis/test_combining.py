@@ -91,3 +91,30 @@ def test_compare():
     with pytest.raises(InputError, match="dict of named results"):
         jaxsens.compare(list(results.values()))
     plt.close("all")
+
+
+class Widened(jaxsens.core.SensitivityModel):
+    def __init__(self, size):
+        self.size = size
+
+    def extremes(self, arm, Lambda):
+        z = Lambda ** getattr(self.size, "value", self.size)
+        low, high = (arm.weights * (arm.own + arm.odds * factor) for factor in (1 / z, z))
+        return jaxsens.core.extremes(arm.y, low, high)
+
+
+class Holder:
+    def __init__(self, value):
+        self.value = value
+
+
+@pytest.mark.parametrize("kind", [float, np.array, Holder])
+def test_pooling_one_model_with_two_settings_is_warned_of(kind, tmp_path):
+    first, same, other = (
+        analyze(table(seed=seed), model=Widened(kind(size)))
+        for seed, size in enumerate([0.5, 0.5, 2])
+    )
+    first.save(tmp_path / "first.json")
+    for one in (first, jaxsens.load(tmp_path / "first.json")):
+        assert "settings of model=: Widened(size=" in warned(jaxsens.pool([one, other]))
+        assert "settings" not in warned(jaxsens.pool([one, same]))

@@ -219,6 +219,14 @@ def _doubts(pooled: Pooled, dropped: list[int]) -> list[str]:
         doubts.append(
             f"The imputations were cross-fitted over different numbers of folds: {listing(folds)}."
         )
+    options = [part.options for part in pooled.parts]
+    for name in ("model", "propensity"):
+        if len(models := dict.fromkeys(str(one.get(name)) for one in options)) > 1:
+            doubts.append(
+                f"The imputations were analysed with different settings of {name}=: "
+                f"{listing(models)}. Pool one analysis of each imputed table; compare() sets "
+                "others side by side."
+            )
     some = np.any([table["ci_lower"].notna() for table in tables], axis=0)
     if (some & pooled.table["ci_lower"].isna()).any():
         doubts.append(

@@ -1,5 +1,6 @@
 """A job in words and as plain values, for people to read and to repeat."""
 
+import contextlib
 import dataclasses
 import hashlib
 import importlib.metadata
@@ -161,9 +162,9 @@ def options(job: Job) -> dict[str, Any]:
     """The arguments of `analyze` as JSON values. An object is described, not stored."""
     given = job.options
     values = {name: getattr(given, name) for name in PUBLIC if name not in _NOT_RECORDED}
-    values["propensity"] = name_of(given.propensity)
+    values["propensity"] = _with_settings(given.propensity)
     if is_custom(given.model):
-        values["model"] = name_of(given.model)
+        values["model"] = _with_settings(given.model)
     elif given.lipschitz is not None:  # It is recorded under its own name.
         values["model"] = None
     if isinstance(given.learners, Learners):
@@ -178,6 +179,26 @@ def options(job: Job) -> dict[str, Any]:
     if given.imputation is not None:
         values["imputation"] = given.imputation.column
     return {name: _plain(value) for name, value in values.items()}
+
+
+def _with_settings(model: object, depth: int = 2) -> str:
+    """A model's name, with the public attributes that its `repr` does not show.
+
+    Arrays and lists may be a user's data, so they get a digest.
+    """
+    name, settings = name_of(model), []
+    attributes = getattr(model, "__dict__", {}) if name.isidentifier() else {}
+    for key in (key for key in attributes if not key.startswith("_")):
+        with contextlib.suppress(TypeError, ValueError):  # such as a random key
+            value = attributes[key]
+            if isinstance(value, str | int | float | np.generic):
+                settings.append(f"{key}={_plain(value)!r}")
+            elif numbers := [v for v in jax.tree.leaves(value) if isinstance(v, _NUMERIC)]:
+                found = hashlib.sha256(b"".join(np.asarray(v).tobytes() for v in numbers))
+                settings.append(f"{key}=<SHA-256 {found.hexdigest()[:8]}>")
+            elif depth and (inner := _with_settings(value, depth - 1)) != name_of(value):
+                settings.append(f"{key}={inner}")
+    return f"{name}({', '.join(settings)})" if settings else name
 
 
 def arguments(given: Options) -> str:
