@@ -1,7 +1,7 @@
 """Run the pages in docs/studies as the site is built.
 
 A `text` block must be what the code before it printed. `<!-- figure: description -->` becomes the
-figure that it drew.
+figure that it drew. A warning that the page does not declare fails the build.
 """
 
 import contextlib
@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+from expected_warnings import surprises
 from sphinx.util import logging
 
 PART = re.compile(r"```(python|text)\n(.*?)```|<!-- figure: (.*?) -->", re.DOTALL)
@@ -41,8 +42,14 @@ def run(app, page, source):
             return f"![{' '.join(description.split())}](/{figure.as_posix()})"
         return match[0]
 
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        surprises(source[0]) as unexpected,
+    ):
         source[0] = PART.sub(run_part, source[0])
+    for message in unexpected:
+        logging.getLogger(__name__).warning("%s", message, location=page)
 
 
 def setup(app):

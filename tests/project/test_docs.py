@@ -11,7 +11,7 @@ import shlex
 import jax
 import matplotlib.pyplot as plt
 import pytest
-from studies import ROOT
+from studies import ROOT, table
 
 import jaxsens
 from jaxsens._analysis.options.conflicts import _CONFLICTS
@@ -20,6 +20,7 @@ from jaxsens._cli.app import app
 # Those in docs/studies are run and checked by `make docs`.
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+surprises = runpy.run_path(str(ROOT / "docs/_site/expected_warnings.py"))["surprises"]
 
 
 def run_commands(code):
@@ -28,6 +29,22 @@ def run_commands(code):
         program, *arguments = shlex.split(line, comments=True)
         if program == "jaxsens":
             assert not app(arguments, standalone_mode=False)
+
+
+def run_page(text):
+    """Run its code, and check its output. Returns how its warnings differ from those declared."""
+    names, printed = {}, ""
+    with surprises(text) as unexpected:
+        for skipped, language, code in BLOCK.findall(text):
+            if language == "text":
+                flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+                assert doctest.OutputChecker().check_output(code, printed, flags), printed
+            elif not skipped:
+                with contextlib.redirect_stdout(io.StringIO()) as output:
+                    exec(code, names) if language == "python" else run_commands(code)
+                printed = output.getvalue()
+    plt.close("all")
+    return unexpected
 
 
 # These run whole analyses of NHEFS, so they go with the examples.
@@ -43,18 +60,27 @@ def test_page(page, tmp_path, monkeypatch, request):
     x64 = jax.config.jax_enable_x64  # A page may set it.
     request.addfinalizer(lambda: jax.config.update("jax_enable_x64", x64))
     monkeypatch.chdir(tmp_path)
-    text, names, printed = page.read_text("utf-8"), {}, ""
-    for skipped, language, code in BLOCK.findall(text):
-        if language == "text":
-            flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-            assert doctest.OutputChecker().check_output(code, printed, flags), printed
-        elif not skipped:
-            with contextlib.redirect_stdout(io.StringIO()) as output:
-                exec(code, names) if language == "python" else run_commands(code)
-            printed = output.getvalue()
-    plt.close("all")
+    text = page.read_text("utf-8")
+    assert not run_page(text)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        "python\nfrom studies import analyze, table\nanalyze(table(), n_boot=6)",
+        "sh\njaxsens analyze t.csv --treatment a --outcome y --covariates x0+x1+x2+x3 --n-boot 6",
+    ],
+    ids=["python", "command"],
+)
+def test_a_page_must_declare_its_warnings(block, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table().to_csv("t.csv")
+    page, declaration = f"```{block}\n```\n", "<!-- warns: resamples are too few -->\n"
+    assert "resamples are too few" in " ".join(run_page(page))
+    assert not run_page(declaration + page)
+    assert run_page(declaration)
 
 
 def public_names():
