@@ -33,8 +33,10 @@ _FLAG = int, np.bool_, type(None), TippingPoint
 class Result:
     """A finished sensitivity analysis. It does not change.
 
-    One from `analyze` keeps its own copy of the data. One from `load` or `pool` raises `InputError`
-    for what needs the rows.
+    One from `analyze` keeps the data, and later edits to the table do not reach it. Covariates of
+    over 16 million cells are shared with a pandas 3, Polars or Arrow table, and not copied. If you
+    write to a NumPy array under such a table, what needs the rows raises `InputError`. It does so
+    too for a result from `load` or `pool`.
 
     Attributes:
         diagnostics: Overlap, weights, balance, and what was dropped or failed.
