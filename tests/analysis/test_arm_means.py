@@ -103,7 +103,7 @@ def test_analytic_errors_are_those_of_finite_differences(options):
         )
 
     slopes = [(moved(cluster, 1e-4) - moved(cluster, -1e-4)) / 2e-4 for cluster in range(4)]
-    margin = norm.ppf(0.975) * np.linalg.norm(slopes, axis=0) * [[-1], [1]]
+    margin = norm.ppf(0.975) * np.linalg.norm(slopes, axis=0) * np.sqrt(4 / 3) * [[-1], [1]]
     result = analyze(data, interval="analytic", cluster="g", **given)
     assert_allclose(by_arm(result, LIMITS), inverse(link(by_arm(result)) + margin), atol=1e-5)
 

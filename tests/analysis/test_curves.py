@@ -106,7 +106,7 @@ def test_analytic_errors_go_through_the_cox_fit():
     given = {"outcome": incidence(12), "dropout": Dropout(Lambda=1.5), "cluster": "g"}
     found = analyze(DATA.assign(g=group), interval="analytic", lambdas=2, **given).curves(2, 7)
     moved = [[cox_risks(1 + h * (group == g), 7, 2, 1.5) for h in (1e-4, -1e-4)] for g in range(4)]
-    errors = np.linalg.norm(np.diff(moved, axis=1)[:, 0] / 2e-4, axis=0)
+    errors = np.linalg.norm(np.diff(moved, axis=1)[:, 0] / 2e-4, axis=0) * np.sqrt(4 / 3)
     expected = found[FOUR[:2]].to_numpy() + 1.959964 * errors * [-1, 1]
     assert_allclose(found[FOUR[2:]], expected, atol=1e-5)
 

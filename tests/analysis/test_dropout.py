@@ -88,7 +88,7 @@ def test_analytic_errors_equal_finite_differences(outcome):
     options = {"interval": "analytic", "cluster": "site", "weights": "w", "lambdas": 1.6}
     steps = 1e-5 * (np.arange(8)[:, None] == ROW[None] % 8)
     terms = np.array([refit(WEIGHTS * (1 + d)) - refit(WEIGHTS * (1 - d)) for d in steps]) / 2e-5
-    expected = np.linalg.norm(terms, axis=0)
+    expected = np.linalg.norm(terms, axis=0) * np.sqrt(8 / 7)
     assert_allclose(errors_of(leaving(data, 2, outcome=outcome, **options)), expected, rtol=1e-4)
 
 

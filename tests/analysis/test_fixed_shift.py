@@ -42,7 +42,7 @@ def test_the_sandwich_by_hand():
     by_unit = influence.reshape(-1, 2, 2).sum(axis=-1)
     for design, terms in [
         ({}, influence),
-        ({"cluster": "unit"}, by_unit.ravel()),
+        ({"cluster": "unit"}, by_unit.ravel() * np.sqrt(100 / 99)),
         ({"cluster": "unit", "strata": "stratum"}, by_unit[:, 0] - by_unit[:, 1]),
     ]:
         result = jaxsens.fixed_shift(data, shift="0.4 * np.tanh(y)", **STUDY, **design)

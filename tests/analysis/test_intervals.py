@@ -119,13 +119,23 @@ def test_analytic_limits_are_the_sandwich_under_each_design():
     pairs = terms.reshape(-1, 2).sum(axis=1)
     for design, parts in [
         ({}, terms),
-        ({"cluster": "unit"}, pairs),
+        ({"cluster": "unit"}, pairs * np.sqrt(100 / 99)),
         ({"cluster": "psu", "strata": "stratum"}, pairs[::2] - pairs[1::2]),
     ]:
         result = analyze(data, weights="w", interval="analytic", **design)
         margins = (limits_of(result) - bounds_of(result))[:, 0]
         assert_allclose(margins, np.array([-Z, Z]) * np.linalg.norm(parts), rtol=1e-8)
         assert result.draws.lower.shape == (0, 4)
+
+
+def test_clusters_alone_are_one_stratum(x64):
+    """With two clusters, whose terms are t and -t, R's survey gives the standard error 2 |t|."""
+    half = np.arange(N) % 2
+    margins = 2 * abs(stacked_terms(*arrays(), np.ones(N)) @ half) * np.array([[-Z], [Z]])
+    result = analyze(table(half=half), interval="analytic", cluster="half", lambdas=1)
+    assert_allclose(limits_of(result), bounds_of(result) + margins, rtol=1e-7)
+    found = core.analytic_interval(*arrays(), 1.0, cluster=half)
+    assert_allclose(found, bounds_of(result) + margins, rtol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_analytic_errors_equal_finite_differences():
     found = over_time(DATA.assign(site=ROW % 8), interval="analytic", cluster="site", lambdas=1.6)
     steps = 1e-5 * (np.arange(8)[:, None] == ROW[None] % 8)
     terms = np.array([refit(1 + step, [1.6]) - refit(1 - step, [1.6]) for step in steps]) / 2e-5
-    assert_allclose(errors_of(found), np.linalg.norm(terms, axis=0), rtol=1e-4)
+    assert_allclose(errors_of(found), np.linalg.norm(terms, axis=0) * np.sqrt(8 / 7), rtol=1e-4)
 
 
 def test_one_period_gives_the_ate():

@@ -115,6 +115,7 @@ def test_conditional_bounds_are_a_regression_with_sandwich_errors(cluster):
     for side, (name, scores) in enumerate(zip(FOUR, effect_scores(2.5, fold), strict=False)):
         fit = sm.WLS(scores, z, WEIGHTS).fit(**errors)
         margin = (2 * side - 1) * Z * fit.get_prediction(new).se_mean
+        margin *= np.sqrt(50 / 49) if cluster else 1
         assert_allclose(found[name], fit.predict(new), atol=1e-6)
         assert_allclose(found[f"ci_{name}"], fit.predict(new) + margin, atol=1e-6)
     assert found.index.tolist() == ["u", "v"]
@@ -241,7 +242,7 @@ def test_omitted_variable_errors_are_finite_differences_in_the_weights(repeats):
         )
         return -np.subtract(*ends) / (2 * step)
 
-    variance = sum(slope(site == ROW // 4) ** 2 for site in range(N // 4))
+    variance = sum(slope(site == ROW // 4) ** 2 for site in range(N // 4)) * 50 / 49
     if repeats > 1:
         variance += np.var([slope(0, one - scores) for one in each], axis=0, ddof=1) / repeats
     bounds = omitted_bounds(scores, WEIGHTS)

@@ -25,6 +25,7 @@ from studies import (
     table,
     warned,
     with_arms,
+    with_dropouts,
     with_times,
 )
 
@@ -34,6 +35,7 @@ from jaxsens import InputError, Marginal, core
 X, A, Y = arrays()
 POWER = np.abs(X[:, 2]) * (np.arange(N) % 4 > 0)
 DATA = with_arms(with_times(table(w=WEIGHTS, v=POWER, site=np.arange(N) // 2, one=1)))
+DATA = with_dropouts(DATA)
 BOX = Box()
 MODELS = {
     "power": (Marginal("v"), functools.partial(box_limits, power=POWER)),
@@ -63,6 +65,7 @@ def test_draws_equal_a_refit(name, estimator, estimand):
         {"trim": 0.3, "n_boot": 5},
         {"estimand": "nonrespondent_mean", "n_boot": 5},
         {"outcome": jaxsens.Survival("time", "event", horizon=6), "n_boot": 5},
+        {"outcome": "left", "dropout": jaxsens.Dropout("x1"), "n_boot": 5},
         {"treatment": "arm", "treated": "t", "control": "c", "n_boot": 5},
     ],
     ids=lambda options: "-".join(list(options)[::2]),
@@ -71,6 +74,7 @@ def test_the_default_model_written_another_way(model, options):
     found, expected = (analyze(DATA, **options, **more) for more in ({"model": model}, {}))
     assert_allclose(everything_of(found), everything_of(expected), atol=1e-9)
     assert_allclose(limits_of(found), limits_of(expected), atol=1e-9)
+    assert warned(found) == warned(expected)
 
 
 def test_on_many_rows_a_model_gets_little_more_than_its_arm():

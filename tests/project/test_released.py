@@ -9,11 +9,16 @@ from stored import program_45954dd, program_c95748d, program_cb542ed
 
 PROGRAMS = program_c95748d, program_45954dd, program_cb542ed
 
+NO_FACTOR = "With clusters alone, the sandwich variance lacked the factor m / (m - 1)."
 # Results that were wrong in their release. The key is a place in a program's numbers, such as
 # "cb542ed.cox.rmst". The value is how far the numbers under it may have moved, absolutely or
 # relatively, and why. Their shapes and all else must stay, and other tests hold the right values.
 CORRECTED: dict[str, tuple[float, str]] = {
     "cb542ed.cox": (0.05, "Breslow's baseline biased the censoring weights where times tie."),
+    "c95748d.others.shift": (0.01, NO_FACTOR),
+    "c95748d.others.shift_draws[1]": (0.01, NO_FACTOR),
+    "45954dd.cross_fitting.dvds_clusters": (0.01, NO_FACTOR),
+    "cb542ed.analytic.cluster_alone": (0.01, NO_FACTOR),
 }
 
 

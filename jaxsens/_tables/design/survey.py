@@ -41,6 +41,8 @@ class Survey(NamedTuple):
             size = np.bincount(self.stratum)[self.stratum]
             totals -= np.bincount(self.stratum, totals)[self.stratum] / size
             totals *= np.sqrt(size / (size - 1))
+        elif self.clustered:  # They are one stratum, whose total is zero already.
+            totals *= np.sqrt(len(totals) / (len(totals) - 1))
         return totals
 
 

@@ -35,7 +35,8 @@ def critical_value(alpha: ArrayLike, like: Array) -> Array:
 def standard_error(terms: Array, cluster: Array | None, strata: Array | None) -> Array:
     """Of the sum over the last axis of `terms`, which is zero. The labels are integers.
 
-    A cluster's label is read within its stratum. A stratum of one unit makes the result NaN.
+    A cluster's label is read within its stratum. A stratum of m units has the factor m / (m - 1),
+    and one of a single unit makes the result NaN. Clusters without strata are one stratum.
     """
     if cluster is None and strata is None:
         return _root(jnp.sum(terms**2, axis=-1))
@@ -43,10 +44,9 @@ def standard_error(terms: Array, cluster: Array | None, strata: Array | None) ->
     units, rows = number_units(n, cluster, strata), terms.reshape(-1, n).T
     totals = jax.ops.segment_sum(rows, units.unit, n)[units.unit]  # Each row has its unit's.
     share = 1 / jnp.bincount(units.unit, length=n)[units.unit, None].astype(terms.dtype)
-    if strata is not None:
-        size = units.sizes[units.stratum, None].astype(terms.dtype)
-        totals -= jax.ops.segment_sum(rows, units.stratum, n)[units.stratum] / size
-        share *= jnp.where(size > 1, size / nonzero(size - 1), jnp.nan)
+    size = units.sizes[units.stratum, None].astype(terms.dtype)
+    totals -= jax.ops.segment_sum(rows, units.stratum, n)[units.stratum] / size
+    share *= jnp.where(size > 1, size / nonzero(size - 1), jnp.nan)
     return _root(jnp.sum(share * totals**2, axis=0)).reshape(terms.shape[:-1])
 
 
