@@ -4,6 +4,7 @@ import logging
 import threading
 import types
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,7 @@ X, A, Y = arrays()
 SETTINGS = {"power": 1.0}
 POWERS = np.ones(2)
 SGD = optax.sgd(1.0)
+MLP = eqx.nn.MLP(P, 1, 3, 1, key=jax.random.key(0))
 
 
 def in_core(strength=3.0, **options):
@@ -122,6 +124,10 @@ def linear(params, x):
     return params[0] + x[:, : SETTINGS.get("width", P)] @ params[1 : 1 + SETTINGS.get("width", P)]
 
 
+def by_row(network, x):
+    return jax.vmap(network)(x)
+
+
 def test_what_an_optax_model_reads(monkeypatch):
     model = core.OptaxModel(linear, np.zeros(P + 1), optax.sgd(3.0))
     for width in (P, 1):
@@ -153,8 +159,9 @@ def test_what_a_model_does_to_itself_is_no_edit(run):
         lambda: {"model": Box()},
         lambda: {"model": jaxsens.Lipschitz(0.4)},
         lambda: {"propensity": core.OptaxModel(linear, np.zeros(P + 1), SGD, tolerance=None)},
+        lambda: {"propensity": core.OptaxModel(by_row, MLP, SGD, steps=5, tolerance=None)},
     ],
-    ids=["own", "lipschitz", "optax"],
+    ids=["own", "lipschitz", "optax", "equinox"],
 )
 def test_an_equal_model_is_not_compiled_again(options):
     in_core(**options())

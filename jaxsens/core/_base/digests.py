@@ -38,7 +38,7 @@ class _Reader(pickle.Pickler):
         if self.closures and isinstance(value, types.FunctionType):
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
             return int, (), (value.__code__, value.__defaults__, value.__kwdefaults__, cells)
-        if not isinstance(value, _BY_IDENTITY):
+        if not (isinstance(value, _BY_IDENTITY) or type(value) is object):
             with contextlib.suppress(Exception):
                 if not isinstance(reduced := value.__reduce_ex__(4), str):
                     return reduced

@@ -35,11 +35,14 @@ class _Parts(NamedTuple):
         return self.structure.unflatten([own if v is None else v for v, own in pairs])
 
     def copy(self) -> "_Parts":
-        """It shares what cannot be edited, or cannot be copied."""
-        shared = {id(value): value for value in digest_of(self).held}
+        """It shares what cannot be edited, or cannot be copied.
+
+        It shares the structure too, whose static fields a library may compare by identity.
+        """
+        shared = {id(value): value for value in digest_of(self.leaves).held}
         try:
             with jax.ensure_compile_time_eval():  # A class may copy its arrays all the same.
-                return copy.deepcopy(self, shared)
+                return self._replace(leaves=copy.deepcopy(self.leaves, shared))
         except Exception:
             return self
 
