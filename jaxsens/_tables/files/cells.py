@@ -1,5 +1,6 @@
 """Text cells to numbers, missing values and levels."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -36,7 +37,7 @@ def mask_markers(column: Column, markers: tuple[str, ...]) -> Column:
 
 
 def _merged(present: Column, numbers: Column) -> str | None:
-    """Name two cells such as 250.1 and 250.10. 2 and 2.0 are no such pair."""
+    """Name two cells that read as one number, such as 250.1 and 250.10; but not 2 and 2.0."""
     spellings = present.drop_duplicates()
     spellings = spellings[~spellings.str.replace(r"[.,]0*$", "", regex=True).duplicated()]
     values = numbers[spellings.index]
@@ -47,19 +48,15 @@ def _merged(present: Column, numbers: Column) -> str | None:
     return f"In column {present.name!r}, {first!r} and {second!r}"
 
 
+@dataclasses.dataclass(frozen=True)
 class CellReader:
-    """Converts the columns of one file, on request. Doubts go into `notes`."""
+    """Converts the text columns of one file, on request. Doubts go into `notes`."""
 
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        options: ReadOptions,
-        delimiter: str | None,
-        notes: list[str],
-        numbers: set[str],  # the texts of a sheet's numeric cells, whose point is beyond doubt
-    ) -> None:
-        self.numbers = numbers
-        self.frame, self.options, self.delimiter, self.notes = frame, options, delimiter, notes
+    frame: pd.DataFrame
+    options: ReadOptions
+    delimiter: str | None
+    notes: list[str]
+    numbers: set[str]  # the texts of a sheet's numeric cells, whose point is beyond doubt
 
     def labels(self, column: Column) -> Column:
         """Trim the cells, and make the empty ones null."""
@@ -127,9 +124,7 @@ class CellReader:
         marked = present[present.str.contains(mark, regex=False)]
         if self.options.decimal or marked.str.replace(",", ".").isin(self.numbers).any():
             return
-        if not len(marked):
-            return
-        if not marked.str.fullmatch(_thousands(mark)).all():
+        if marked.empty or not marked.str.fullmatch(_thousands(mark)).all():
             return
         shown = self._marks_in_file == {mark} and mark != self.delimiter
         usual = mark == "." and self.delimiter != ";" and "," not in self._marks_in_file

@@ -16,11 +16,15 @@ _MARKS = {
 _CODE_PAGES = [
     f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 932, 936, 949, 950)
 ]
+_NOT_A_TABLE = (
+    "The file is not text, nor Parquet, Feather, Excel, Stata, SPSS, SAS or R data. If it is "
+    "text, give --encoding."
+)
 
 
 def decode(content: bytes, options: ReadOptions) -> tuple[str, str | None]:
     """Return the text, and a note if the encoding had to be guessed."""
-    encoding = options.encoding or _marked(content)
+    encoding = options.encoding or _unicode_encoding(content)
     try:
         text, note = content.decode(encoding or "utf-8"), None
     except LookupError:
@@ -32,18 +36,11 @@ def decode(content: bytes, options: ReadOptions) -> tuple[str, str | None]:
         text = content.decode(encoding)
         note = f"The file is not UTF-8 and was read as {encoding}. If not, give --encoding."
     if "\0" in text:
-        raise _not_a_table()
+        raise InputError(_NOT_A_TABLE)
     return text.removeprefix("\ufeff").rstrip("\x1a"), note
 
 
-def _not_a_table() -> InputError:
-    return InputError(
-        "The file is not text, nor Parquet, Feather, Excel, Stata, SPSS, SAS or R data. If it is "
-        "text, give --encoding."
-    )
-
-
-def _marked(content: bytes) -> str | None:
+def _unicode_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
@@ -59,7 +56,7 @@ def _marked(content: bytes) -> str | None:
 def _code_page(content: bytes, mentioned: str) -> str:
     """The first code page that spells the user's own words, or else the detector's choice."""
     if b"\0" in content:
-        raise _not_a_table()
+        raise InputError(_NOT_A_TABLE)
     lines = content[: 2**22].splitlines()
     sample = b"\n".join([line for line in lines if not line.isascii()][:500])
     words = [word for word in re.findall(r"\w+", mentioned) if not word.isascii()]

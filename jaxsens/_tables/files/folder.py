@@ -11,15 +11,15 @@ from jaxsens._errors import InputError, listing, require
 from jaxsens._tables import durations
 from jaxsens._tables.columns import Column
 from jaxsens._tables.files import parts
-from jaxsens._tables.files.typed import Typed, arrow_column, open_parquet
+from jaxsens._tables.files.typed import LazyColumns, arrow_column, open_parquet, pandas_types
 
 
-def read(folder: Path, notes: list[str]) -> tuple[Typed, str]:
+def read(folder: Path, notes: list[str]) -> tuple[LazyColumns, str]:
     """Return the table, and a SHA-256 of the files' names, sizes and footers."""
     parquet = require("pyarrow.parquet", "files", "Reading Parquet")
     arrow = require("pyarrow", "files", "Reading Parquet")
-    found = parts.find(folder, notes)
-    paths, keys, digest, footers = list(found.keys), list(found.keys.values()), hashlib.sha256(), []
+    files, logged = parts.find(folder, notes)
+    paths, keys, digest, footers = list(files), list(files.values()), hashlib.sha256(), []
     for path in paths:
         try:
             footers.append(parquet.read_metadata(path))
@@ -30,20 +30,19 @@ def read(folder: Path, notes: list[str]) -> tuple[Typed, str]:
     sizes = [footer.num_rows for footer in footers]
     schemas = [footer.schema.to_arrow_schema() for footer in footers]
     stored = list(dict.fromkeys(name for schema in schemas for name in schema.names))
-    names = list(dict.fromkeys([*stored, *(name for own in keys for name in own), *found.types]))
-    described = (schemas[0].pandas_metadata or {}).get("columns", [])
-    types = {entry["field_name"]: entry["pandas_type"] for entry in described} | found.types
+    names = list(dict.fromkeys([*stored, *(name for own in keys for name in own), *logged]))
+    types = pandas_types(schemas[0]) | logged
 
     def column(position: int) -> Any:
         name = names[position]
         held = [schema.names for schema in schemas] if name in stored else keys
         lacking = [p for p, own, n in zip(paths, held, sizes, strict=True) if n and name not in own]
-        if lacking and name not in found.types:  # A log's column is null in the older files.
+        if lacking and name not in logged:  # A log's column is null in the older files.
             raise InputError(
                 f"Column {name!r} is not in {listing(lacking, 3)}. Every file needs it."
             )
         if name not in stored:
-            values = _typed([own.get(name) for own in keys], types.get(name))
+            values = _partition_column([own.get(name) for own in keys], types.get(name))
             return values.iloc[np.repeat(np.arange(len(sizes)), sizes)]
         pieces = [
             open_parquet(p).read([name]) if name in own else arrow.table({name: arrow.nulls(n)})
@@ -53,7 +52,7 @@ def read(folder: Path, notes: list[str]) -> tuple[Typed, str]:
         return arrow_column(_joined(name, pieces), name, schemas[0])
 
     untyped = set(names) - set(stored) - set(types)
-    return Typed(names, sum(sizes), column, {}, untyped=untyped), digest.hexdigest()
+    return LazyColumns(names, sum(sizes), column, {}, untyped=untyped), digest.hexdigest()
 
 
 def _footer(path: Path, size: int) -> bytes:
@@ -62,7 +61,7 @@ def _footer(path: Path, size: int) -> bytes:
         return file.read()
 
 
-def _typed(values: list[str | None], kind: str | None) -> Column:
+def _partition_column(values: list[str | None], kind: str | None) -> Column:
     """A partition column's values. `kind` is its type in pandas' or Spark's words, if recorded."""
     cells = pd.Series(values, dtype=object)
     if kind in ("unicode", "string", "object"):
@@ -79,7 +78,7 @@ def _typed(values: list[str | None], kind: str | None) -> Column:
 
 
 def _dates(cells: Column) -> Column:
-    """Only those that spell a time zone are left to pandas, which before version 3 ends in 2262."""
+    """Parse ISO dates. Only those with a time zone go to pandas, whose version 2 ends in 2262."""
     dates = durations.from_text(cells.astype("category"))
     return dates if dates.dtype.kind == "M" else pd.to_datetime(cells, format="ISO8601")
 

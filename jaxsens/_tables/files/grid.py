@@ -69,7 +69,7 @@ def find_delimiter(text: str) -> str:
         rows = list(itertools.islice(text_rows(text[: 2**21], delimiter, None), _HEAD))
         widths = collections.Counter(len(cells) for _, cells in rows if len(cells) > 1)
         count, width = max(((n, width) for width, n in widths.items()), default=(0, 0))
-        in_header = bool(rows) and any(len(cells) > 1 for _, cells in rows[:1])
+        in_header = any(len(cells) > 1 for _, cells in rows[:1])
         return (count if delimiter != " " else count / 3 * in_header), width
 
     return max(",\t;| ", key=score)
@@ -88,13 +88,9 @@ def _has_row_names(names: list[str], body: list[Row]) -> bool:
     )
 
 
-def _filled(cells: list[str]) -> int:
-    return sum(1 for cell in cells if cell.strip())
-
-
 def _find_header(head: list[Row]) -> int:
     """Skip titles: the header is the first row that spans most of the table."""
-    fills = [_filled(cells) for _, cells in head]
+    fills = [sum(1 for cell in cells if cell.strip()) for _, cells in head]
     usual = sorted(fills)[len(fills) // 2]
     place = next(i for i, fill in enumerate(fills) if 2 * fill > usual)
     for later in range(place + 1, len(head)):
@@ -126,7 +122,7 @@ def to_frame(rows: Iterable[Row]) -> tuple[pd.DataFrame, list[str]]:
     while not names[-1].strip():
         names.pop()
 
-    body = _even(itertools.chain(head[place + 1 :], rows), len(names), notes)
+    body = _rows_of_width(itertools.chain(head[place + 1 :], rows), len(names), notes)
     size = _CELLS_AT_ONCE // len(names)
     parts = [pd.DataFrame(columns=range(len(names)), dtype=str)]
     while chunk := list(itertools.islice(body, size)):
@@ -134,7 +130,7 @@ def to_frame(rows: Iterable[Row]) -> tuple[pd.DataFrame, list[str]]:
     return pd.concat(parts, ignore_index=True).set_axis(names, axis=1), notes
 
 
-def _even(rows: Iterable[Row], width: int, notes: list[str]) -> Iterator[list[str]]:
+def _rows_of_width(rows: Iterable[Row], width: int, notes: list[str]) -> Iterator[list[str]]:
     """Yield rows as wide as the header. Lines of one phrase at the very end are a footnote."""
     held: list[Row] = []
     for row in rows:

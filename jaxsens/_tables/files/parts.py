@@ -5,7 +5,6 @@ import re
 import urllib.parse
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 from jaxsens._errors import InputError, listing
 from jaxsens._tables.files import delta
@@ -18,17 +17,14 @@ _OTHER_LOGS = {
     "Spark streaming": "_spark_metadata",
     "Databricks": "_committed_*",
 }
+Partitions = dict[Path, dict[str, str | None]]  # each file's values of the partition columns
 
 
-class Parts(NamedTuple):
-    """The files in order, each with its values of the partition columns."""
+def find(folder: Path, notes: list[str]) -> tuple[Partitions, dict[str, str]]:
+    """Return the table's files, and the types of its columns if a Delta log gives them.
 
-    keys: dict[Path, dict[str, str | None]]
-    types: dict[str, str]  # of the columns, if a log gives them
-
-
-def find(folder: Path, notes: list[str]) -> Parts:
-    """By name, with part-2 before part-10. Whatever is left out gets a note."""
+    The files go by name, with part-2 before part-10. Whatever is left out gets a note.
+    """
 
     def order(path: Path) -> list[int | str]:
         pieces = re.split(r"([0-9]+)", path.relative_to(folder).as_posix())
@@ -58,7 +54,7 @@ def find(folder: Path, notes: list[str]) -> Parts:
         for kind, pattern in _OTHER_LOGS.items()
         if any(any(root.glob(pattern)) for root in (folder, *_tables_above(folder)))
     )
-    return Parts({path: keys[path] for path in sorted(keys, key=order)}, types)
+    return {path: keys[path] for path in sorted(keys, key=order)}, types
 
 
 def _tables_above(folder: Path) -> Iterator[Path]:
@@ -99,12 +95,8 @@ def _keys(path: Path) -> dict[str, str | None]:
 
 
 def _current(
-    keys: dict[Path, dict[str, str | None]],
-    folder: Path,
-    root: Path,
-    snapshot: delta.Snapshot,
-    notes: list[str],
-) -> dict[Path, dict[str, str | None]]:
+    keys: Partitions, folder: Path, root: Path, snapshot: delta.Snapshot, notes: list[str]
+) -> Partitions:
     """Put a Delta table's current files in the place of all that lie in it."""
     here, top = (Path(os.path.abspath(path)) for path in (folder, root))  # noqa: PTH100
     places = {top / path.relative_to(root): values for path, values in snapshot.files.items()}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxsens._errors import InputError, require
 from jaxsens._tables.files.options import ReadOptions, choose
-from jaxsens._tables.files.typed import Typed
+from jaxsens._tables.files.typed import LazyColumns
 
 _TIMES = {"Date", "POSIXct"}
 # Fitted models and functions hold types that rdata's parser lacks: raw bytes, references to
@@ -19,13 +19,12 @@ _TIMES = {"Date", "POSIXct"}
 _SAME_LAYOUT = {24: 9, 247: 249, 248: 249, 250: 241, 252: 251}
 
 
-def read(content: bytes, kind: str, options: ReadOptions) -> Typed:
+def read(content: bytes, kind: str, options: ReadOptions) -> LazyColumns:
     """Read an .rds file, or the data frame of a workspace."""
     rdata = require("rdata", "files", "Reading R data")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         root = _parse(rdata, content, kind)
-    reader = _Reader(rdata, options.encoding or "utf-8")
+    reader = _NodeReader(rdata, options.encoding or "utf-8")
     objects = dict(reader.pairs(root)) if kind == "rdata" else {"": root}
     frames = [name for name, value in objects.items() if "data.frame" in reader.classes(value)]
     frame = objects[choose(frames, options.sheet, "data frame")]
@@ -42,7 +41,7 @@ def read(content: bytes, kind: str, options: ReadOptions) -> Typed:
         return values
 
     dates = {name for name, v in zip(names, frame.value, strict=True) if reader.classes(v) & _TIMES}
-    return Typed(names, rows, functools.cache(column), labels, dates)
+    return LazyColumns(names, rows, functools.cache(column), labels, dates)
 
 
 def _parse(rdata: Any, content: bytes, kind: str) -> Any:
@@ -68,7 +67,9 @@ def _parse(rdata: Any, content: bytes, kind: str) -> Any:
     return parser.parse_all().object
 
 
-class _Reader:
+class _NodeReader:
+    """Converts the nodes of R's parsed objects to Python values."""
+
     def __init__(self, rdata: Any, encoding: str) -> None:
         self.rdata, self.encoding = rdata, encoding
 
@@ -87,8 +88,7 @@ class _Reader:
         return set() if found is None else set(self.vector(found))
 
     def text(self, node: Any) -> str | None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             value = self.rdata.conversion.convert(node, default_encoding=self.encoding)
         if isinstance(value, bytes):
             return value.decode("cp1252", errors="replace")

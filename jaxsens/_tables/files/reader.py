@@ -17,7 +17,7 @@ from jaxsens._tables.design.roles import Level
 from jaxsens._tables.files import encoding, folder, grid, r, sheets, source, typed
 from jaxsens._tables.files.cells import CellReader, mask_markers
 from jaxsens._tables.files.options import ReadOptions
-from jaxsens._tables.files.typed import Typed
+from jaxsens._tables.files.typed import LazyColumns
 from jaxsens._tables.table import Table
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -64,7 +64,7 @@ class FileTable(Table):
                 f"Cannot read {part}{self._where}: {error}. It may be damaged."
             ) from error
 
-    def _read(self, content: bytes, kind: str) -> Typed:
+    def _read(self, content: bytes, kind: str) -> LazyColumns:
         options, delimiter = self._options, None
         if options.sheet is not None and kind not in ("excel", "rdata"):
             raise InputError(f"--sheet is for spreadsheets and R workspaces, but this is {kind}.")
@@ -88,7 +88,7 @@ class FileTable(Table):
         frame, notes = grid.to_frame(rows)
         self.notes += notes
         self._cells = CellReader(frame, options, delimiter, self.notes, numbers)
-        return Typed(list(frame.columns), len(frame), lambda j: frame.iloc[:, j], {})
+        return LazyColumns(list(frame.columns), len(frame), lambda j: frame.iloc[:, j], {})
 
     def _load(self, position: int) -> Any:
         with self._reading(f"the column {self.names[position]!r} of "):
@@ -98,11 +98,9 @@ class FileTable(Table):
         return self._file.labels.get(self._file.names[self.names.index(name)], {})
 
     def levels(self, name: str) -> Column:
-        return (
-            self._cells.values(super().column(name), codes=True)
-            if self._cells
-            else self.column(name)
-        )
+        if not self._cells:
+            return self.column(name)
+        return self._cells.values(super().column(name), codes=True)
 
     def column(self, name: str) -> Column:
         column = super().column(name)
@@ -128,28 +126,26 @@ class FileTable(Table):
         """Show a coded treatment by its value labels, and return the two levels as such labels."""
         if self._cells or not isinstance(name, str) or name not in self:
             return treated, control
-        codes = set(self.column(str(name)).dropna())
-        labels = self.value_labels(str(name))
-        if not labels or len(set(labels.values())) < len(labels):
+        codes, by_code = set(self.column(name).dropna()), self._distinct_labels(name)
+        if not by_code:
             return treated, control
         self._labelled = name
-        by_code = {level_name(code): label for code, label in labels.items()}
         if treated is None and control is None:
             return by_code.get("1", 1) if codes == {0, 1} else None, None
 
         def label(given: str | None) -> Any:
-            return given if given in labels.values() else by_code.get(str(given), given)
+            return given if given in by_code.values() else by_code.get(str(given), given)
 
         return label(treated), label(control)
 
     def level_label(self, level: Level) -> str:
         """A level of a column that has been read, by its value label if it has one."""
-        labels = {level_name(code): text for code, text in self.value_labels(level.column).items()}
-        return (
-            labels.get(level.name, level.name)
-            if len(set(labels.values())) == len(labels)
-            else level.name
-        )
+        return self._distinct_labels(level.column).get(level.name, level.name)
+
+    def _distinct_labels(self, name: str) -> dict[str, str]:
+        """A column's value labels by their codes; none if two codes share a label."""
+        labels = {level_name(code): text for code, text in self.value_labels(name).items()}
+        return labels if len(set(labels.values())) == len(labels) else {}
 
     def note_numbers(self, name: str, values: np.ndarray, *, outcome: bool) -> None:
         """Note a column that enters as a number although it has value labels or holds dates."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from xml.etree import ElementTree
 
 from jaxsens._errors import require
+from jaxsens._tables.columns import level_name
 from jaxsens._tables.files.grid import Row
 from jaxsens._tables.files.options import ReadOptions, choose
 
@@ -24,12 +25,9 @@ def sheet_rows(content: bytes, options: ReadOptions, numbers: set[str]) -> Itera
     errors = _error_cells(content, name)
 
     def text(cell: object) -> str:
-        if not isinstance(cell, float):
-            return str(cell)
-        if cell.is_integer():
-            return str(int(cell))
-        numbers.add(str(cell))
-        return str(cell)
+        if isinstance(cell, float) and not cell.is_integer():
+            numbers.add(str(cell))
+        return level_name(cell)
 
     rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     for line, cells in enumerate(rows, 1):

@@ -58,21 +58,21 @@ def read_bytes(path: str) -> bytes:
 def decompress(content: bytes, name: str) -> bytes:
     """Undo gzip, bzip2, xz, Zstandard or a zip of one file."""
     try:
-        if _open(content, name) is None:
+        if (stream := _decompressor(content, name)) is None:
             return content
         # Measure first, so that an oversized file is refused without filling the memory.
-        size, stream = 0, _open(content, name)
+        size = 0
         while piece := stream.read(_PIECE):
             size += len(piece)
             _check_size(size, name)
-        return bytes(_open(content, name).read())
+        return bytes(_decompressor(content, name).read())
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
         raise InputError(
             f"Cannot decompress {name}: {e}. It may be damaged or cut short."
         ) from None
 
 
-def _open(content: bytes, name: str) -> Any:
+def _decompressor(content: bytes, name: str) -> Any:
     raw = io.BytesIO(content)
     if content.startswith(b"\x1f\x8b"):
         return gzip.GzipFile(fileobj=raw)

@@ -29,7 +29,7 @@ _TIME_FORMAT = re.compile(
 )
 
 
-class Typed(NamedTuple):
+class LazyColumns(NamedTuple):
     """A file's table. A column is converted on request, so a fault in another does no harm."""
 
     names: list[str]
@@ -41,12 +41,12 @@ class Typed(NamedTuple):
 
 
 def open_parquet(source: object) -> Any:
-    """Spark's timestamps are read as microseconds. As nanoseconds, the year 9999 wraps to 1816."""
+    """Open a file, with Spark's timestamps in microseconds: in nanoseconds, 9999 wraps to 1816."""
     parquet = require("pyarrow.parquet", "files", "Reading Parquet")
     return parquet.ParquetFile(source, coerce_int96_timestamp_unit="us")
 
 
-def read_arrow(content: bytes, kind: str) -> Typed:
+def read_arrow(content: bytes, kind: str) -> LazyColumns:
     """Read Parquet or Feather."""
     if kind == "parquet":
         file = open_parquet(io.BytesIO(content))
@@ -56,24 +56,27 @@ def read_arrow(content: bytes, kind: str) -> Typed:
         def load(position: int) -> Any:
             return file.read([schema.names[position]]).column(schema.names[position])
     else:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Version 1 is deprecated.
+        with warnings.catch_warnings(action="ignore"):  # Version 1 is deprecated.
             feather = require("pyarrow.feather", "files", "Reading Feather")
             table = feather.read_table(io.BytesIO(content))
         schema, rows, load = table.schema, table.num_rows, table.column
     names = schema.names
-    return Typed(names, rows, lambda j: arrow_column(load(j), names[j], schema), {})
+    return LazyColumns(names, rows, lambda j: arrow_column(load(j), names[j], schema), {})
+
+
+def pandas_types(schema: Any) -> dict[str, str]:
+    """The type that each column had in pandas, if pandas wrote the file."""
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    return {entry["field_name"]: entry["pandas_type"] for entry in described}
 
 
 def arrow_column(values: Any, name: str, schema: Any) -> Any:
-    """Parquet keeps a categorical of numbers as plain numbers, with a remark from pandas."""
-    described = (schema.pandas_metadata or {}).get("columns", [])
-    factors = {entry["field_name"] for entry in described if entry["pandas_type"] == "categorical"}
+    """Convert a column to pandas. A categorical of numbers is stored as plain numbers."""
     column = values.to_pandas(integer_object_nulls=True)
-    return column.astype("category") if name in factors else column
+    return column.astype("category") if pandas_types(schema).get(name) == "categorical" else column
 
 
-def read_statistical(content: bytes, kind: str, options: ReadOptions) -> Typed:
+def read_statistical(content: bytes, kind: str, options: ReadOptions) -> LazyColumns:
     """Read Stata, SPSS or SAS. What the file declares missing is null."""
     library = require("pyreadstat", "files", "Reading Stata, SPSS or SAS")
     settings: dict[str, Any] = {"disable_datetime_conversion": True}
@@ -110,7 +113,9 @@ def read_statistical(content: bytes, kind: str, options: ReadOptions) -> Typed:
 
     formats = meta.original_variable_types
     dates = {name for name in numeric if _TIME_FORMAT.fullmatch(formats.get(name) or "")}
-    return Typed(names, len(load((numeric or names)[0])), column, meta.variable_value_labels, dates)
+    return LazyColumns(
+        names, len(load((numeric or names)[0])), column, meta.variable_value_labels, dates
+    )
 
 
 def _check_cells(rows: int, columns: int) -> None:
