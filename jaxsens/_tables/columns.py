@@ -25,7 +25,7 @@ def is_categorical(column: Column) -> bool:
 
 
 def plain(column: Column) -> Column:
-    """Convert a column, keeping its nulls."""
+    """Convert a column to float64 or to a categorical, keeping its nulls."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         if column.dtype == np.float64:
             return column
@@ -106,7 +106,7 @@ def without_strays(before: Column, after: Column) -> Column:
 
 
 def numbers(column: Column, role: str) -> np.ndarray:
-    """A plain column that has to be numeric."""
+    """The values of a column that `plain` has converted, or an error if they are not numbers."""
     if not is_categorical(column):
         return np.asarray(column, np.float64)
     levels = column.cat.categories

@@ -68,7 +68,7 @@ class Table:
 
     @functools.cached_property
     def odd_names(self) -> list[str]:
-        """Those that a formula would not take for a name, nor for a mere number or sign."""
+        """The column names that a formula would take for neither a name, a number nor a sign."""
         odd = (name for name in self._counts if not re.fullmatch(r"[^\W\d][\w.]*", name))
         return [name for name in odd if re.search(r"[^\W\d]", name) and not _NUMBER.fullmatch(name)]
 

@@ -5,7 +5,7 @@ import functools
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from jaxsens._tables.columns import (
 )
 from jaxsens._tables.formula import expressions, interactions, operators
 from jaxsens._tables.formula.expressions import Expression
-from jaxsens._tables.formula.interactions import Part
+from jaxsens._tables.formula.interactions import ColumnPart
 from jaxsens._tables.formula.matrix import from_columns
 from jaxsens._tables.formula.parts import check_row_by_row, with_all_levels
 from jaxsens._tables.guesses import suspects
@@ -49,7 +49,7 @@ class Design:
 
     text: str
     matrix: Any  # an array, or `Columns`
-    parts: tuple[tuple[Part, ...], ...]  # of each column
+    parts: tuple[tuple[ColumnPart, ...], ...]  # of each column
     factors: Mapping[str, pd.Categorical]  # every categorical term, by its name
     constant: tuple[str, ...] = ()  # factors with one level, which have no column
 
@@ -92,11 +92,6 @@ class Design:
         return matrix
 
 
-class _Term(NamedTuple):
-    value: Any  # a vector or a categorical
-    sources: tuple[str, ...]
-
-
 def parse_covariates(spec: object, table: Table, role: str) -> Covariates:
     """Read the `covariates` option."""
     if spec is None or (isinstance(spec, str) and spec.strip() in ("", "1")):
@@ -133,7 +128,7 @@ def build(
 
 
 def _factor(name: str, values: Any, doubts: list[str] | None, peers: Peers) -> pd.Categorical:
-    """`doubts` is given for a column of text, which nobody has declared to be a factor."""
+    """Check a categorical term. `doubts` is given for text that nobody has declared a factor."""
     factor = pd.Categorical(values)
     if is_categorical(values):
         factor = factor.remove_unused_categories()
@@ -177,36 +172,30 @@ def _check_size(widths: Mapping[str, int], n: int, role: str) -> None:
 def _from_names(
     covariates: Covariates, columns: Mapping[str, Column], text: set[str], rows: np.ndarray
 ) -> Design:
-    terms = {
-        name: _Term(
-            _factor(
-                name,
-                columns[name],
-                covariates.expression.doubts if name in text else None,
-                covariates.table.peers,
-            )
-            if is_categorical(columns[name])
-            else columns[name],
-            (name,),
-        )
-        for name in covariates.expression.columns
-    }
-    return _main_effects(covariates, terms, len(rows))
+    expression, peers = covariates.expression, covariates.table.peers
+    terms = {name: columns[name] for name in expression.columns}
+    for name, column in terms.items():
+        if is_categorical(column):
+            terms[name] = _factor(name, column, expression.doubts if name in text else None, peers)
+    return _main_effects(covariates, terms, {name: (name,) for name in terms}, len(rows))
 
 
-def _main_effects(covariates: Covariates, terms: Mapping[str, _Term], n: int) -> Design:
-    """A column for each number, and for each level of a factor but its first."""
-    factors = {name: t.value for name, t in terms.items() if isinstance(t.value, pd.Categorical)}
+def _main_effects(
+    covariates: Covariates, terms: Mapping[str, Any], sources: Mapping[str, tuple[str, ...]], n: int
+) -> Design:
+    """A column for each numeric term, and for each level of a factor but its first."""
+    factors = {name: value for name, value in terms.items() if isinstance(value, pd.Categorical)}
     widths = {name: len(factors[name].categories) - 1 if name in factors else 1 for name in terms}
     _check_size(widths, n, covariates.role)
-    parts: list[tuple[Part, ...]] = []
+    parts: list[tuple[ColumnPart, ...]] = []
     vectors: list[np.ndarray] = []
-    for name, (value, sources) in terms.items():
+    for name, value in terms.items():
         if name in factors:
-            parts += [(Part(f"{name}[{level_name(v)}]", sources),) for v in value.categories[1:]]
+            labels = (f"{name}[{level_name(level)}]" for level in value.categories[1:])
+            parts += [(ColumnPart(label, sources[name]),) for label in labels]
             vectors += [value.codes == code for code in range(1, len(value.categories))]
         else:
-            parts.append((Part(name, sources),))
+            parts.append((ColumnPart(name, sources[name]),))
             vectors.append(np.asarray(value, np.float64))
     constant = tuple(name for name in terms if not widths[name])
     matrix = from_columns(vectors, n, covariates.table.owners)
@@ -246,12 +235,10 @@ def _from_formula(
     expression.doubts.extend(operators.doubts(expression, role, values))
     # The usual formula needs nothing more from formulaic, which is slow and copies the matrix.
     if all(len(codes) == 1 and type(values[codes[0]]) is pd.Series for codes in terms):
-        names = {code: expression.readable(code) for code in values}
-        simple = {
-            name: _Term(factors.get(name, values[code]), expression.columns_in(code))
-            for code, name in names.items()
-        }
-        return _main_effects(covariates, simple, len(rows))
+        named = {expression.readable(code): code for code in values}
+        simple = {name: factors.get(name, values[code]) for name, code in named.items()}
+        sources = {name: expression.columns_in(code) for name, code in named.items()}
+        return _main_effects(covariates, simple, sources, len(rows))
     widths = {
         expression.readable(":".join(codes)): math.prod(sizes[code] for code in codes)
         for codes in terms

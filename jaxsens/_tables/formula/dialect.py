@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import re
+from collections.abc import Callable, Iterable
 
 from jaxsens._errors import InputError
 
@@ -44,12 +45,9 @@ def advice(code: str) -> str:
 
 def in_our_spelling(code: str) -> str:
     """Drop R's package prefixes, and turn Stata's # into an interaction."""
-
-    def swap(part: str) -> str:
-        return re.sub(r"\b[A-Za-z]\w*::", "", part).replace("##", "*").replace("#", ":")
-
-    parts = _TEXT.split(code)
-    return "".join(part if i % 2 else swap(part) for i, part in enumerate(parts))
+    return _outside_quotes(
+        code, lambda part: re.sub(r"\b[A-Za-z]\w*::", "", part).replace("##", "*").replace("#", ":")
+    )
 
 
 def with_powers(code: str) -> str:
@@ -67,8 +65,19 @@ def with_powers(code: str) -> str:
         return code
     if any(joins):
         raise InputError("An expression uses ^ both for a power and between conditions. Write **.")
-    parts = _TEXT.split(code)
-    return "".join(part if i % 2 else part.replace("^", "**") for i, part in enumerate(parts))
+    return _outside_quotes(code, lambda part: part.replace("^", "**"))
+
+
+def syntax_nodes(code: str) -> Iterable[ast.AST]:
+    """The nodes of an expression. Faulty code has none: evaluating it will say what is wrong."""
+    try:
+        return ast.walk(ast.parse(with_powers(code), mode="eval"))
+    except SyntaxError:
+        return ()
+
+
+def _outside_quotes(code: str, edit: Callable[[str], str]) -> str:
+    return "".join(part if i % 2 else edit(part) for i, part in enumerate(_TEXT.split(code)))
 
 
 def _is_condition(node: ast.AST) -> bool:

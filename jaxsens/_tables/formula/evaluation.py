@@ -11,7 +11,7 @@ from jaxsens._errors import listing
 from jaxsens._tables.columns import Column, is_categorical, level_name
 
 _ARITHMETIC = ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Pow, ast.Mod
-_SPLINES = "bs", "cr", "cs", "cc"
+SPLINES = "bs", "cr", "cs", "cc"
 
 
 def _log(values: Any, base: Any = None) -> Any:
@@ -85,7 +85,7 @@ def evaluate(code: str, bound: Mapping[str, Column]) -> Any:
 def _all_functions() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS  # noqa: PLC0415 - slow to import
 
-    return {**TRANSFORMS, **_PLAIN} | {name: _sorting_knots(TRANSFORMS[name]) for name in _SPLINES}
+    return {**TRANSFORMS, **_PLAIN} | {name: _sorting_knots(TRANSFORMS[name]) for name in SPLINES}
 
 
 def _sorting_knots(spline: Callable[..., Any]) -> Callable[..., Any]:

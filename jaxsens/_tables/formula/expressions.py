@@ -85,7 +85,7 @@ class Expression:
         )
 
     def readable(self, code: str) -> str:
-        """Put the names back."""
+        """Put the columns' names in place of their aliases."""
         names = {alias(i): name for i, name in enumerate(self.columns)}
         return _ALIAS.sub(lambda match: names.get(match[0], match[0]), code)
 
@@ -174,9 +174,7 @@ def _refuse_unquoted(text: str, word: str, table: Table, role: str) -> None:
 
 def _bare_names(text: str, table: Table) -> list[str]:
     """Columns that stand in the text without backticks, although they read as something else."""
-    if not (odd := [name for name in table.odd_names if name in text]):
-        return []
-    bare = _QUOTED.sub("``", text)
+    odd, bare = (name for name in table.odd_names if name in text), _QUOTED.sub("``", text)
     return [name for name in odd if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare)]
 
 
@@ -220,7 +218,7 @@ def values(
 
 
 def as_values(result: Column, expression: Expression, rows: np.ndarray, role: str) -> np.ndarray:
-    """Check what an expression gave."""
+    """Check that an expression's result is one finite number for each row."""
     result = getattr(result, "__wrapped__", result)
     if np.shape(result) != rows.shape:
         raise InputError(f"{role} {expression.text!r} must give one number for each row.")

@@ -13,7 +13,7 @@ from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.formula.operators import Terms
 
 
-class Part(NamedTuple):
+class ColumnPart(NamedTuple):
     """One factor of a design column, which is the product of its parts."""
 
     label: str
@@ -28,7 +28,7 @@ def build(
     categorical: set[str],
     rows: np.ndarray,
     role: str,
-) -> tuple[np.ndarray, list[tuple[Part, ...]]]:
+) -> tuple[np.ndarray, list[tuple[ColumnPart, ...]]]:
     """The matrix without its intercept, and each column's parts. `values` has each factor."""
     import formulaic  # noqa: PLC0415 - slow to import
 
@@ -65,7 +65,7 @@ def build(
         pieces = re.split(rf"(?:^|:)({prefix}_\d+_)", label)
         levels = dict(zip(pieces[1::2], pieces[2::2], strict=True))
         parts = (
-            Part(
+            ColumnPart(
                 expression.readable(codes[name]) + _tidy(level),
                 expression.columns_in(codes[name]),
                 name in complete[frozenset(levels)],

@@ -11,7 +11,7 @@ _LARGE = 2**24  # numbers
 
 
 class Columns:
-    """It is indexed like an `(n, p)` array, and then gives an array.
+    """A design matrix held as separate columns. Indexed like an `(n, p)` array, it gives one.
 
     `owners` are the table's own objects for those columns. While they live, pandas copies a column
     before it is edited.

@@ -1,7 +1,6 @@
 """Expressions that read other rows, such as a lag, where some of the table's rows are left out."""
 
 import ast
-import contextlib
 import re
 from collections.abc import Iterator, Mapping
 
@@ -30,10 +29,7 @@ def doubts(
     """Warn if `code` gives other values on these `rows` of the table alone than on all of it."""
     whole = {name: columns[name] for name in expression.columns}
     part = {name: column.loc[rows] for name, column in whole.items()}
-    calls = []
-    with contextlib.suppress(SyntaxError):  # Evaluating it will say what is wrong.
-        nodes = ast.walk(ast.parse(dialect.with_powers(code), mode="eval"))
-        calls = [ast.unparse(node) for node in nodes if isinstance(node, ast.Call)]
+    calls = (ast.unparse(n) for n in dialect.syntax_nodes(code) if isinstance(n, ast.Call))
     for call in filter(are_read, calls):
         try:
             meant, found = (expressions.run(call, expression.quiet, some) for some in (whole, part))

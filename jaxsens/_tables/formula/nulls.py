@@ -28,7 +28,7 @@ _PROBES = 12
 
 
 def may_handle(expression: Expression) -> bool:
-    """Whether any of its code could deal with a null."""
+    """Whether an expression could give a value in a row that has a null."""
     return bool(_HANDLING.search(expression.code) or _LOGIC.search(expression.code))
 
 
@@ -37,7 +37,7 @@ def unknown(code: str, expression: Expression, columns: Mapping[str, Column]) ->
     if _HANDLING.search(code) or _LOGIC.search(code):
         try:
             tree = ast.parse(dialect.with_powers(code), mode="eval")
-            return _Logic(expression.quiet, columns).unknown(tree.body)
+            return _ThreeValuedLogic(expression.quiet, columns).unknown(tree.body)
         except (SyntaxError, InputError, TypeError, ValueError):
             pass  # Evaluating it will say what is wrong.
     return np.any([columns[name].isna() for name in expression.columns_in(code)], axis=0)
@@ -90,7 +90,7 @@ def _settled(outcome: Expression, columns: Mapping[str, Column], holed: list[str
 
 
 @dataclasses.dataclass(frozen=True)
-class _Logic:
+class _ThreeValuedLogic:
     expression: Expression
     columns: Mapping[str, Column]
 

@@ -20,7 +20,7 @@ _OPEN, _CLOSE = "([{", ")]}"
 
 
 def terms(expression: Expression, role: str) -> Terms:
-    """Expand the operators."""
+    """The terms of a formula, with its operators such as * and / expanded."""
     try:
         return _expand(expression.code)
     except Exception as error:

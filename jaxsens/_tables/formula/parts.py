@@ -1,7 +1,6 @@
 """What the parts of a table that lies in several processes must have in common."""
 
 import ast
-import contextlib
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -11,33 +10,30 @@ from jaxsens._errors import InputError
 from jaxsens._peers import Peers
 from jaxsens._tables.columns import Column, is_categorical
 from jaxsens._tables.formula import dialect
+from jaxsens._tables.formula.evaluation import SPLINES
 from jaxsens._tables.formula.expressions import Expression
 
 # These give a row's value from that row alone, and so do NumPy's universal functions.
 _FUNCTIONS = "I C log log2 log10 log1p exp exp2 exp10 sqrt abs float int bool str"
 _OF_NUMPY = "where clip round select digitize pi e inf nan nan_to_num float64"
 _METHODS = "isin between clip abs round astype isna notna isnull notnull fillna eq ne lt le gt ge"
-_SPLINES, _SPLINE_NEEDS = ("bs", "cr", "cs", "cc"), {"knots", "lower_bound", "upper_bound"}
+_SPLINE_NEEDS = {"knots", "lower_bound", "upper_bound"}
 
 
 def check_row_by_row(code: str, expression: Expression, peers: Peers) -> None:
     """Refuse code that might learn from the rows, since each part would teach it something else."""
-    if peers.count == 1:
-        return
-    with contextlib.suppress(SyntaxError):  # Evaluating it will say what is wrong.
-        for node in ast.walk(ast.parse(dialect.with_powers(code), mode="eval")):
-            if not _is_row_by_row(node):
-                raise InputError(
-                    f"{expression.readable(code)!r} cannot go with partitioned=True over several "
-                    "processes: it may learn from the rows, and so differ from part to part. Write "
-                    "its constants out, as in bs(x, knots=[1, 2], lower_bound=0, upper_bound=3), "
-                    "or compute it as a column first."
-                )
+    if peers.count > 1 and not all(map(_is_row_by_row, dialect.syntax_nodes(code))):
+        raise InputError(
+            f"{expression.readable(code)!r} cannot go with partitioned=True over several "
+            "processes: it may learn from the rows, and so differ from part to part. Write its "
+            "constants out, as in bs(x, knots=[1, 2], lower_bound=0, upper_bound=3), or compute it "
+            "as a column first."
+        )
 
 
 def _is_row_by_row(node: ast.AST) -> bool:
     match node:
-        case ast.Call(ast.Name(name), arguments, keywords) if name in _SPLINES:
+        case ast.Call(ast.Name(name), arguments, keywords) if name in SPLINES:
             fixed = [*arguments[1:], *(keyword.value for keyword in keywords)]
             named = {keyword.arg for keyword in keywords}
             return named >= _SPLINE_NEEDS and "constraints" not in named and _constant(fixed)
@@ -87,7 +83,7 @@ def with_all_levels(name: str, factor: pd.Categorical, peers: Peers) -> pd.Categ
 
 
 def shared_doubts(doubts: Iterable[str], peers: Peers) -> tuple[str, ...]:
-    """Those of all parts. That no row matches a level is a doubt only if it holds in each."""
+    """The warnings of all parts. That no row matches a level is one only if it holds in each."""
     each = peers.gather(list(doubts))
 
     def holds(doubt: str) -> bool:

@@ -15,11 +15,11 @@ from jaxsens._tables.formula.covariates import Covariates, Design
 from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.table import Table
 
-_LEARNING = "bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize"
+_LEARNING = *evaluation.SPLINES, "poly", "center", "scale", "standardize"
 _TOLERANCE = 1e-7
 
 
-class Basis(NamedTuple):
+class FormulaBasis(NamedTuple):
     """Columns that span a formula's terms and an intercept, and are orthonormal in the sample."""
 
     sample: np.ndarray
@@ -28,7 +28,7 @@ class Basis(NamedTuple):
     doubts: list[str]
 
 
-class _Kept(Table):
+class _KeptCovariates(Table):
     """The covariates that an analysis has kept."""
 
     def find(self, name: object, role: str) -> str:
@@ -42,8 +42,8 @@ class _Kept(Table):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Stacked(Expression):
-    """For `new` rows and then the sample's. Knots, centres and scales are those of the latter."""
+class _StackedExpression(Expression):
+    """Is evaluated on `new` rows followed by the sample's, with the sample's knots and scales."""
 
     new: int
 
@@ -61,15 +61,18 @@ class _Stacked(Expression):
         return transform(x, *args, _state=state, **more)
 
 
-def basis_of(formula: object, kept: pd.DataFrame, weights: np.ndarray, at: object) -> Basis:
-    """`kept` is indexed by the rows' places in the user's table. The weights sum to one."""
-    table = _Kept(kept)
+def basis_of(formula: object, kept: pd.DataFrame, weights: np.ndarray, at: object) -> FormulaBasis:
+    """Code a formula for the sample and for the rows `at`.
+
+    `kept` is indexed by the rows' places in the user's table. The weights sum to one.
+    """
+    table = _KeptCovariates(kept)
     terms = covariates.parse_covariates(formula, table, "formula")
     columns = {name: _used(kept[name]) for name in terms.expression.columns}
     design = covariates.build(terms, columns, set(), kept.index.to_numpy())
     sample, _ = _orthonormal(np.asarray(design.matrix), 0, weights)
     if at is None:
-        return Basis(sample, sample, None, list(dict.fromkeys(table.doubts)))
+        return FormulaBasis(sample, sample, None, list(dict.fromkeys(table.doubts)))
     if not (isinstance(at, Mapping) or hasattr(at, "columns")):
         raise InputError(f"at must be a table or a dict of columns, not {type(at).__name__}.")
     try:
@@ -90,7 +93,7 @@ def basis_of(formula: object, kept: pd.DataFrame, weights: np.ndarray, at: objec
             f"at: no row of the sample has the combination of terms in row {estimable.argmin() + 1}"
             ", so the formula says nothing there. Use fewer terms, or leave that row out."
         )
-    return Basis(both[count:], both[:count], new.index, list(dict.fromkeys(table.doubts)))
+    return FormulaBasis(both[count:], both[:count], new.index, list(dict.fromkeys(table.doubts)))
 
 
 def _used(column: Column) -> Column:
@@ -109,15 +112,17 @@ def _with_new_rows(
     terms: Covariates, design: Design, columns: Mapping[str, Column], new: Table, n: int
 ) -> np.ndarray:
     count, expression = len(new.index), terms.expression
-    stacked = {name: _stacked(new, name, old, expression.doubts) for name, old in columns.items()}
-    terms = dataclasses.replace(terms, expression=_Stacked(**vars(expression), new=count))
+    stacked = {
+        name: _stacked_column(new, name, old, expression.doubts) for name, old in columns.items()
+    }
+    terms = dataclasses.replace(terms, expression=_StackedExpression(**vars(expression), new=count))
     both = covariates.build(terms, stacked, set(), np.arange(count + n))
     for name, factor in both.factors.items():
         _check_levels(name, factor[:count], design.factors[name].categories)
     return np.asarray(both.matrix)
 
 
-def _stacked(new: Table, name: str, old: Column, doubts: list[str]) -> Column:
+def _stacked_column(new: Table, name: str, old: Column, doubts: list[str]) -> Column:
     column = plain(new.column(new.find(name, "at")))
     column = as_typed(column, new.narrow[name]) if name in new.narrow else column
     if column.isna().any() and not old.isna().any():
@@ -148,7 +153,7 @@ def _check_levels(name: str, values: Column, levels: "pd.Index[str]") -> None:
 def _orthonormal(
     matrix: np.ndarray, new: int, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """All the rows; and which of the `new` ones, which come first, the others determine."""
+    """Orthonormalise under the sample's rows, and say which of the first `new` rows they span."""
     z = matrix - matrix[new]  # A constant column becomes exactly zero.
     z -= weights @ z[new:]
     spread = np.sqrt(weights @ z[new:] ** 2)
