@@ -39,8 +39,9 @@ def size(tree):
 @functools.cache
 def compiled(recipe):
     with float64():
-        lowered, structure = compiler._lower(recipe, stored=False)
-        return lowered.compile(), structure.unflatten(
+        traced = compiler._trace(recipe, stored=False)
+        lowered = traced.jit().lower(*traced.arguments)
+        return lowered.compile(), traced.structure.unflatten(
             jax.ShapeDtypeStruct(*kind) for kind in shapes_of(lowered.out_info)
         )
 

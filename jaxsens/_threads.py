@@ -1,7 +1,6 @@
 """Work on the host, spread over the cores."""
 
 import collections
-import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -46,15 +45,9 @@ def map_rows(function: Callable[[slice], T], count: int, columns: int = 1) -> li
     """Apply a NumPy function to each of the `pieces`, in order."""
     if count <= _PIECE:
         return list(map(function, pieces(count, columns)))
-    with _single_threaded_blas():
-        return list(in_threads(function, pieces(count, columns), _machine.cores()))
-
-
-@contextlib.contextmanager
-def _single_threaded_blas() -> Iterator[None]:
-    """Its own threads would fight ours. The limit is global, so one block has it at a time."""
+    # BLAS's own threads would fight ours. The limit is global, so one block has it at a time.
     with _blas_lock, _libraries().limit(limits=1, user_api="blas"):
-        yield
+        return list(in_threads(function, pieces(count, columns), _machine.cores()))
 
 
 @functools.cache

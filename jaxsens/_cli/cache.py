@@ -49,8 +49,7 @@ def _fill(place: Path) -> None:
         table: dict[str, Any] = {f"x{j}": rng.normal(size=n) for j in range(p)}
         roles: dict[str, Any] = {"covariates": list(table), "treatment": "a", "outcome": "y"}
         table |= {"a": np.arange(n) % 2, "y": rng.normal(size=n), "site": np.arange(n) // 8}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AnalysisWarning)
+        with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
             for cluster in (None, "site"):
                 jaxsens.analyze(table, cluster=cluster, n_boot=1, progress=False, **roles)
         if not cache.entries(place):

@@ -34,7 +34,7 @@ _STAMPS_AT_IMPORT = _stamps()
 
 
 def source_is_as_imported() -> bool:
-    """It is not after an upgrade under a running notebook, nor if there are no source files."""
+    """Whether the source files exist and are unchanged, as they are not after a live upgrade."""
     return bool(_STAMPS_AT_IMPORT) and _stamps() == _STAMPS_AT_IMPORT
 
 

@@ -34,7 +34,7 @@ def pad_matrix(x: np.ndarray, shape: tuple[int, ...], part: range | None = None)
 
 
 def fill_matrix(padded: np.ndarray, x: np.ndarray, part: range) -> None:
-    """`x` need only give its rows when it is indexed."""
+    """Copy the rows `part` of `x`, which may be any object that can be indexed, and pad them."""
     p = x.shape[1]
     for at in pieces(len(part), p):
         padded[at, :p], padded[at, p:] = x[part.start + at.start : part.start + at.stop], 0
@@ -42,7 +42,7 @@ def fill_matrix(padded: np.ndarray, x: np.ndarray, part: range) -> None:
 
 
 def empty(shape: tuple[int, ...]) -> np.ndarray:
-    """Of float64."""
+    """An uninitialised float64 array that XLA can read in place."""
     size = 8 * math.prod(shape)
     space = np.empty(size + _ALIGNMENT, np.uint8)
     start = -space.ctypes.data % _ALIGNMENT

@@ -23,7 +23,7 @@ T = TypeVar("T")
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Deferred(HostCovariates):
-    """It stands for the padded covariates of all this process's shards."""
+    """Stands in for the padded covariates of all this process's shards."""
 
     x: np.ndarray
     parts: tuple[range, ...]

@@ -27,7 +27,7 @@ _SMALL = 40_000
 
 @dataclasses.dataclass(frozen=True)
 class Placement(Runner, abc.ABC):
-    """Its `each` takes a slice of resamples, along the first axis of what differs among them."""
+    """A `Runner` that compiles each step. `each` maps the first axis of `own` over resamples."""
 
     device: Device  # of the full sample
     rows: Rows
@@ -36,9 +36,9 @@ class Placement(Runner, abc.ABC):
     row_type: DTypeLike = dataclasses.field(default=np.float64, kw_only=True)  # see `Study`
 
     @property
-    @abc.abstractmethod
     def where(self) -> Where:
         """The device or mesh that runs the slices."""
+        return self.device
 
     @abc.abstractmethod
     def schedule(self, allowed: Schedule, n_boot: int) -> Schedule:
@@ -48,9 +48,9 @@ class Placement(Runner, abc.ABC):
     def share(self, values: T) -> T:
         """Put what all resamples share where the slices run."""
 
-    @abc.abstractmethod
     def split(self, items: np.ndarray) -> HostOrDevice:
-        """The same for what each resample of a slice is made from."""
+        """Put what each resample of a slice is made from where that resample runs."""
+        return items
 
     def fetch(self, results: T) -> T:
         """Bring results to the host."""
@@ -58,12 +58,12 @@ class Placement(Runner, abc.ABC):
             return jax.device_get(results)
 
     def share_parts(self, parts: Sequence[T]) -> T:
-        """`share`, from a value for each of this process's shards of rows."""
+        """Put a value for each of this process's shards of rows where that shard is."""
         (whole,) = parts
         return self.share(whole)
 
     def fetch_parts(self, results: T) -> list[T]:
-        """`fetch`, for each of those shards."""
+        """Bring to the host the results of each of this process's shards of rows."""
         return [self.fetch(results)]
 
     def sum_parts(self, parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -124,11 +124,8 @@ class Placement(Runner, abc.ABC):
             return self.fetch_parts(chain(self, *args))
 
     def _scratch(self, lanes: int) -> Shape | None:
-        """See `Recipe.scratch`."""
+        """The shape of the results that are written into recycled arrays, if any are."""
         return None
-
-    def _spare(self, shape: tuple[int, ...], dtype: np.dtype) -> HostOrDevice:
-        return np.empty(shape, dtype)
 
     def _run(
         self,
@@ -146,8 +143,7 @@ class Placement(Runner, abc.ABC):
             return self.start(recipe)
         program = compiler.program(recipe, lambda: None)
         with float64():
-            return self._call(program, leaves, scratch)
+            return self._call(program, leaves)
 
-    def _call(self, program: Program, leaves: list[HostOrDevice], scratch: Shape | None) -> PyTree:
-        spares = [self._spare(*scratch) for _ in range(program.scratches)] if scratch else []
-        return program([*leaves, *spares])
+    def _call(self, program: Program, leaves: list[HostOrDevice]) -> PyTree:
+        return program(leaves)

@@ -17,7 +17,6 @@ from jaxsens._runtime.devices.mesh import exchange
 from jaxsens._runtime.devices.placement import Placement
 from jaxsens._runtime.memory import Schedule
 from jaxsens._runtime.programs.compiler import Program
-from jaxsens._runtime.programs.recipe import Shape
 from jaxsens._runtime.resources import AXIS
 from jaxsens._runtime.settings import fetching, float64
 from jaxsens.core._parts import HostOrDevice, PyTree
@@ -71,9 +70,6 @@ class OnShards(Placement):
         with float64():
             return jax.tree.map(stack, *parts)
 
-    def split(self, items: np.ndarray) -> np.ndarray:
-        return items
-
     def fetch(self, results: T) -> T:
         return self._part(results, self.mesh.local_devices[0])
 
@@ -102,7 +98,7 @@ class OnShards(Placement):
             return fit
         return self.each(step, shared, weights, fit)
 
-    def _call(self, program: Program, leaves: list[PyTree], scratch: Shape | None) -> PyTree:
+    def _call(self, program: Program, leaves: list[PyTree]) -> PyTree:
         # Programs that exchange sums must not overtake each other.
         results = jax.block_until_ready(program([leaf.array for leaf in self.share(leaves)]))
         return jax.tree.map(Sharded, results)

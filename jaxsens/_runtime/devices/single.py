@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax import Array, Device
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsens._runtime.arrays.aligned import for_core
@@ -29,26 +29,21 @@ _USUAL = 1000  # Most numbers of resamples are multiples of this.
 # A small analysis has few slices, so its arrays are kept for the next: 40 MB at the most.
 _FEW_PLACES = 10_000
 _KEPT: collections.deque[Array] = collections.deque(maxlen=8)
-_MADE: contextvars.ContextVar[list[Array]] = contextvars.ContextVar(
-    "made"
-)  # in this thread's slice
+# The recyclable arrays that this thread's slice has made.
+_MADE = contextvars.ContextVar[list[Array]]("made")
 
 
 @dataclasses.dataclass(frozen=True)
 class OnDevice(Placement):
-    """The size of a slice does not follow `n_boot`, so that all share one program.
+    """Runs the resamples on one device, in slices whose size does not follow `n_boot`.
 
-    On a CPU each slice writes into the arrays of an earlier one. Fresh memory would come from the
-    operating system page by page, which takes longer than filling it.
+    So any number of resamples share one program. On a CPU each slice writes into the arrays of an
+    earlier one: fresh memory would come from the system page by page, slower than it is filled.
     """
 
     @functools.cached_property
     def spares(self) -> collections.deque[Array]:
         return _KEPT if self.rows.places <= _FEW_PLACES else collections.deque()
-
-    @property
-    def where(self) -> Device:
-        return self.device
 
     def schedule(self, allowed: Schedule, n_boot: int) -> Schedule:
         """256 becomes 250, and so on, so that few lanes of the last slice are idle."""
@@ -62,9 +57,6 @@ class OnDevice(Placement):
 
         with float64():
             return jax.tree.map(put, values)
-
-    def split(self, items: np.ndarray) -> np.ndarray:
-        return items
 
     def order(self, a: Array, key: Array, count: ArrayLike) -> Array:
         """On a CPU, NumPy sorts ten times as fast as XLA, and has nothing to compile."""
@@ -96,10 +88,10 @@ class OnDevice(Placement):
         if self.spares is not _KEPT:
             self.spares.clear()
 
-    def _call(self, program: Program, leaves: list[HostOrDevice], scratch: Shape | None) -> PyTree:
-        results = super()._call(program, leaves, scratch)
+    def _call(self, program: Program, leaves: list[HostOrDevice]) -> PyTree:
+        results = program([*leaves, *(self._spare(*kind) for kind in program.scratches)])
         if program.scratches and (made := _MADE.get(None)) is not None:
-            made += (v for v in jax.tree.leaves(results) if (v.shape, v.dtype) == scratch)
+            made += (v for v in jax.tree.leaves(results) if (v.shape, v.dtype) in program.scratches)
         return results
 
     def _scratch(self, lanes: int) -> Shape | None:

@@ -26,14 +26,13 @@ from jax.tree_util import PyTreeDef
 
 from jaxsens import _machine
 from jaxsens._runtime.programs import cache
-from jaxsens._runtime.programs.recipe import Recipe, shapes_of
+from jaxsens._runtime.programs.recipe import Recipe, Shape, shapes_of
 from jaxsens._runtime.resources import AXIS
 from jaxsens._runtime.settings import float64
 from jaxsens.core._parts import HostOrDevice, PyTree
 
 _MAX_PROGRAMS = 400
 
-Shape = tuple[tuple[int, ...], np.dtype[np.generic]]
 # From the leaves of a step's arguments, and then its scratch arrays, to the leaves of its result.
 Executable = Callable[..., Sequence[jax.Array]]
 
@@ -54,13 +53,13 @@ class Program:
         """The step's result, as shapes."""
         skipped = self.recipe.sharded
         return self.structure.unflatten(
-            _shape((size[skipped:], kind)) for size, kind in self.shapes
+            _abstract((size[skipped:], kind)) for size, kind in self.shapes
         )
 
     @functools.cached_property
-    def scratches(self) -> int:
-        """How many of `Recipe.scratch` it takes."""
-        return self.shapes.count(self.recipe.scratch)
+    def scratches(self) -> list[Shape]:
+        """The arrays that it takes after the step's arguments, to write results into."""
+        return [kind for kind in self.shapes if kind == self.recipe.scratch]
 
     def __call__(self, leaves: list[HostOrDevice]) -> PyTree:
         executable = self.plain or self.executable.result()
@@ -77,11 +76,9 @@ class Program:
         return self.structure.unflatten(results)
 
     def _fall_back(self, leaves: list[HostOrDevice]) -> Sequence[jax.Array]:
-        given = leaves[: len(leaves) - self.scratches]  # The failed call may have used up the rest.
-        scratch = self.recipe.scratch
-        spares = [np.empty(*scratch) for _ in range(self.scratches)] if scratch else []
+        given = leaves[: len(self.recipe.shapes)]  # The failed call may have used up the rest.
         plain = _trace(self.recipe, stored=False).plain()
-        results = plain(*given, *spares)
+        results = plain(*given, *(np.empty(*kind) for kind in self.scratches))
         if self.unproven:
             cache.remove(self.unproven)
         self.plain, self.unproven = plain, None
@@ -169,12 +166,6 @@ def _serialiser() -> ModuleType:
     return importlib.import_module("jax.experimental.serialize_executable")
 
 
-def _lower(recipe: Recipe, *, stored: bool) -> tuple[jax.stages.Lowered, PyTreeDef]:
-    """For a look at what the compiler is given."""
-    traced = _trace(recipe, stored=stored)
-    return traced.jit().lower(*traced.arguments), traced.structure
-
-
 def _trace(recipe: Recipe, *, stored: bool) -> _Traced:
     structures = []
     count = recipe.structure.children()[0].num_leaves
@@ -186,12 +177,12 @@ def _trace(recipe: Recipe, *, stored: bool) -> _Traced:
         structures.append(structure)
         return results
 
-    mesh, arguments = isinstance(recipe.where, Mesh), list(map(_shape, recipe.shapes))
+    mesh, arguments = isinstance(recipe.where, Mesh), list(map(_abstract, recipe.shapes))
     inputs: list[Sharding] = [_on_device(recipe.devices[0])] * (len(arguments) + 1)
     function: Executable = run
     if recipe.sharded:
         count, size = 0, len(recipe.devices)
-        arguments = [_shape(((size, *shape), dtype)) for shape, dtype in recipe.shapes]
+        arguments = [_abstract(((size, *shape), dtype)) for shape, dtype in recipe.shapes]
 
         def function(*leaves: jax.Array) -> list[jax.Array]:
             return [jnp.asarray(result)[None] for result in run(*(leaf[0] for leaf in leaves))]
@@ -208,7 +199,7 @@ def _trace(recipe: Recipe, *, stored: bool) -> _Traced:
         )
     inner, output = jax.jit(function), inputs.pop()
     shapes = shapes_of(inner.eval_shape(*arguments))
-    scratches = shapes.count(recipe.scratch)
+    scratches = [_abstract(kind) for kind in shapes if kind == recipe.scratch]
 
     def named(*leaves: jax.Array) -> Sequence[jax.Array]:
         return inner(*leaves[: len(arguments)])
@@ -220,13 +211,12 @@ def _trace(recipe: Recipe, *, stored: bool) -> _Traced:
     jit = functools.partial(
         jax.jit,
         named,
-        in_shardings=(*inputs, *[output] * scratches),
+        in_shardings=(*inputs, *[output] * len(scratches)),
         out_shardings=output,
-        donate_argnums=range(len(inputs), len(inputs) + scratches),
+        donate_argnums=range(len(inputs), len(inputs) + len(scratches)),
         keep_unused=bool(scratches),
     )
-    extra = [_shape(recipe.scratch)] * scratches if recipe.scratch else []
-    return _Traced(recipe, jit, [*arguments, *extra], structures[-1], shapes)
+    return _Traced(recipe, jit, [*arguments, *scratches], structures[-1], shapes)
 
 
 def _on_device(device: object) -> Sharding:
@@ -235,7 +225,7 @@ def _on_device(device: object) -> Sharding:
     return make(device) if make else jax.sharding.SingleDeviceSharding(device)
 
 
-def _shape(kind: Shape) -> jax.ShapeDtypeStruct:
+def _abstract(kind: Shape) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(*kind)
 
 

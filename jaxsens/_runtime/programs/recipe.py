@@ -77,7 +77,7 @@ class Recipe(NamedTuple):
 
     @property
     def options(self) -> dict[str, Any]:
-        """For XLA."""
+        """The options that XLA compiles the step with."""
         if self.devices[0].platform != "cpu":
             return {}
         # Each core has a slice of its own, so splitting one loop among them only adds waiting.
@@ -98,7 +98,7 @@ class Recipe(NamedTuple):
 
     @property
     def safeguards(self) -> dict[str, str]:
-        """Those of the options that are for right results, and not for speed."""
+        """The compiler options that are for right results, and not for speed."""
         if self.devices[0].platform != "cpu" or not jaxlib.version.__version__.startswith("0.10."):
             return {}
         # 0.10.2 can miscompile a product fused with a sum (jax-ml/jax issue 39103), so products go
