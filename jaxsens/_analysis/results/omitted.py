@@ -23,7 +23,7 @@ _SIGNS = np.array([-1, 1])
 def omitted_variable(
     job: Job, held_out: HeldOut, outcome: object, treatment: object, null: float
 ) -> pd.DataFrame:
-    """See `Result`."""
+    """Bound the effect under a confounder that explains these shares of the residual variances."""
     outcome, treatment = _as_share("outcome", outcome), _as_share("treatment", treatment)
     if treatment == 1:
         raise InputError("treatment must be below 1: at 1 the bounds are endless.")

@@ -10,7 +10,7 @@ _BATCH, _ROUNDS = 500, 50  # rows that are added to the linear program at once, 
 
 
 def no_balance(job: Job) -> InputError:
-    """The other rows' means must lie inside the convex hull of an arm's covariates."""
+    """Say why calibration failed: the other rows' means lie outside an arm's convex hull."""
     sample = job.sample
     names = ("controls", "treated") if sample.treatment else ("non-respondents", "respondents")
     arms = np.flatnonzero(job.method.estimand.other)

@@ -52,7 +52,7 @@ def with_held_out_scores(job: Job) -> Job:
 
 
 def _words(doubt: str) -> str:
-    """Those of different repeats are the same if only their counts differ."""
+    """A warning without its count of rows, so that those of different repeats compare equal."""
     return re.sub(r"[\d,]+ such rows", "", doubt)
 
 

@@ -12,7 +12,7 @@ _HUGE = 1e300
 
 
 class Aim(NamedTuple):
-    """What the curves of one search share."""
+    """The null that a search for a tipping point approaches, and from which side."""
 
     null: float
     above: bool  # whether the search starts above the null
@@ -24,7 +24,7 @@ class Aim(NamedTuple):
 
 
 class Curve:
-    """It remembers the gaps that it has computed. `compute` goes from log Λ to gaps."""
+    """The gap from the null as a function of log Λ. What `compute` has given is remembered."""
 
     def __init__(
         self, lambdas: np.ndarray, gaps: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]

@@ -14,7 +14,7 @@ from jaxsens._tables.sample import Sample
 
 
 def task_of(sample: Sample, options: Options) -> Task:
-    """The sample must have folds."""
+    """Collect what the learners are fitted to. The sample must have folds."""
     assert sample.folds is not None
     x = _covariates(sample.covariates)
     return Task(

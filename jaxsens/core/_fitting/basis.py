@@ -58,7 +58,7 @@ class Whitening(NamedTuple):
     transform: Array
 
     def columns(self, x: Array) -> Array:
-        """In JAX or NumPy."""
+        """The columns of the basis for these covariates, in JAX or NumPy."""
         slopes = self.transform[1:] / self.scale[:, None]
         z = dot(x - self.mean[None], slopes)
         z += self.transform[:1]

@@ -64,7 +64,7 @@ class _Custom(Propensity):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Transforming(_Custom):
-    """Its `transform` may ignore the weights, as a median or a rank would."""
+    """A model with its own `transform`, which may ignore the weights as a median or rank would."""
 
     exact_rows: ClassVar[bool] = True
     weighs_features: ClassVar[bool] = True

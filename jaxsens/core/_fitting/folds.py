@@ -17,7 +17,7 @@ _MAX_PILOT_STEPS = 40
 
 
 class Part(NamedTuple):
-    """The rows of one arm, padded with rows of weight zero."""
+    """The rows of one arm and their folds, padded with rows of weight zero."""
 
     z: Array  # orthonormal over both arms
     hold: Array  # see `Basis`

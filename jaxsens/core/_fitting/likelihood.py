@@ -36,7 +36,7 @@ def _cloglog(index: Array) -> Array:
 LINKS: dict[str, Link] = {"logit": _logit, "probit": _probit, "cloglog": _cloglog}
 
 
-class Problem(NamedTuple):
+class Likelihood(NamedTuple):
     """The data of one fit. The loss is the weighted mean over rows, plus the ridge term."""
 
     z: Array  # (n, q), with an intercept first
@@ -132,7 +132,7 @@ def total_curvature(weights: Array, curvatures: list[Vectors], z: Array) -> Arra
     return jnp.block([[blocks[min(j, k), max(j, k)] for k in size] for j in size])
 
 
-def score(family: Family, coef: Array, problem: Problem) -> Array:
+def score(family: Family, coef: Array, problem: Likelihood) -> Array:
     """Minus the gradient of the loss."""
 
     def term(weights: Array, z: Array, response: Array) -> Array:
@@ -141,7 +141,7 @@ def score(family: Family, coef: Array, problem: Problem) -> Array:
     return _mean(term, problem) - problem.penalty * coef
 
 
-def curvature(family: Family, coef: Array, problem: Problem) -> Array:
+def curvature(family: Family, coef: Array, problem: Likelihood) -> Array:
     """The Hessian of the loss."""
 
     def term(weights: Array, z: Array, response: Array) -> Array:
@@ -150,7 +150,7 @@ def curvature(family: Family, coef: Array, problem: Problem) -> Array:
     return _mean(term, problem) + jnp.diag(problem.penalty)
 
 
-def _mean(term: Callable[[Array, Array, Array], Array], problem: Problem) -> Array:
+def _mean(term: Callable[[Array, Array, Array], Array], problem: Likelihood) -> Array:
     z, response, weights, _, rows = problem
     # A CPU's loops may stop at the padding, and then have no reverse mode.
     return (rows.whole if rows.cpu else rows).sum(term, weights, z, response) / rows.whole.sum(

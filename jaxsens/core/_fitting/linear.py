@@ -20,7 +20,7 @@ from jaxsens.core._fitting.likelihood import (
     LINKS,
     Binary,
     Family,
-    Problem,
+    Likelihood,
     curvature,
     predictors,
     score,
@@ -104,12 +104,12 @@ class Regression(Propensity):
     def log_odds(self, params: Params, features: Array) -> Array:
         return LINKS[self.link](predictors(params, features, self.anchor)[0])
 
-    def problem(self, design: Design, weights: Array) -> Problem:
+    def problem(self, design: Design, weights: Array) -> Likelihood:
         """The likelihood to maximise. The intercept has no penalty."""
         z = design.features
         slopes = np.tile(np.arange(z.shape[1]) > 0, self.size)
         penalty = jnp.asarray(self.penalty, z.dtype) * slopes.astype(z.dtype)
-        return Problem(z, self.response(design), weights, penalty, design.rows)
+        return Likelihood(z, self.response(design), weights, penalty, design.rows)
 
 
 @jax.jit

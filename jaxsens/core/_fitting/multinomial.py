@@ -21,7 +21,7 @@ from jaxsens.core._fitting.protocol import Params
 
 
 def _odds(index: Vectors) -> list[Array | float]:
-    """Of each arm against the controls."""
+    """The odds of each arm against the controls."""
     cap = float(jnp.finfo(index[0].dtype).maxexp) / 4
     return [1.0, *(jnp.exp(jnp.clip(part, -cap, cap)) for part in index)]
 

@@ -11,7 +11,7 @@ from jaxsens.core._base import loops
 from jaxsens.core._base.numerics import dot, epsilon, pseudo_inverse, quick_sum, resolution
 from jaxsens.core._fitting.likelihood import (
     Family,
-    Problem,
+    Likelihood,
     predictors,
     total_curvature,
     total_score,
@@ -39,7 +39,7 @@ class _State(NamedTuple):
     converged: Array
 
 
-def evaluate(family: Family, problem: Problem, coef: Array) -> Point:
+def evaluate(family: Family, problem: Likelihood, coef: Array) -> Point:
     """The loss of a regression, in one pass over the rows."""
 
     def terms(weights: Array, z: Array, response: Array) -> tuple[Array, ...]:

@@ -24,7 +24,7 @@ from jaxsens.core._base.numerics import (
 )
 from jaxsens.core._fitting.likelihood import (
     Family,
-    Problem,
+    Likelihood,
     Vectors,
     moved_predictors,
     predictors,
@@ -58,8 +58,8 @@ class WarmStart(NamedTuple):
         return self._replace(leverage=leverage, tolerance=self.tolerance / jnp.maximum(leverage, 1))
 
 
-class _State(NamedTuple):
-    """Each field costs a kernel or two to compile."""
+class _BfgsState(NamedTuple):
+    """The state of the BFGS loop. It is small, as each field costs a kernel or two to compile."""
 
     coef: Array  # where the next score is taken
     step: Array  # that led there
@@ -70,7 +70,7 @@ class _State(NamedTuple):
 
 
 def warm_start(
-    family: Family, problem: Problem, coef: Array, columns: ArrayLike, tight: ArrayLike
+    family: Family, problem: Likelihood, coef: Array, columns: ArrayLike, tight: ArrayLike
 ) -> WarmStart:
     """Collect what `quasi_newton` starts from. `columns` counts those that are not padding."""
     z, response, weights, penalty, rows = problem
@@ -139,7 +139,7 @@ def _tolerance(n: Array, q: Array, support: Array, tight: ArrayLike) -> Array:
     return jnp.where(tight, 1e-11, jnp.maximum(usual, 1e-11))
 
 
-def quasi_newton(family: Family, problem: Problem, warm: WarmStart) -> tuple[Array, Array]:
+def quasi_newton(family: Family, problem: Likelihood, warm: WarmStart) -> tuple[Array, Array]:
     """`bfgs` for a regression. Its passes over the rows have the type of the weights."""
     float32 = problem.weights.dtype != problem.z.dtype
 
@@ -187,7 +187,7 @@ def bfgs(
     def if_near(coef: Array, left: ArrayLike) -> Array:
         return jnp.where(dot(coef - start, coef - start) < furthest**2, left, np.int32(0))
 
-    def advance(state: _State) -> _State:
+    def advance(state: _BfgsState) -> _BfgsState:
         score, (before, rate) = score_at(state.coef), state.progress
         # Rounding says nothing of the curvature, and an update from it can magnify the last step.
         change = jnp.where(before > float32 * 30 * _FLOAT32_NOISE, state.score - score, 0)
@@ -202,13 +202,13 @@ def bfgs(
         done = settled & (error < jnp.maximum(warm.tolerance, float32 * _FLOAT32_NOISE))
         coef = state.coef + jnp.where(done & long, 0, step)
         left = if_near(coef, jnp.where(done, -1, state.left - 1))
-        return _State(coef, step, score, inverse, jnp.stack([size, rate]), left)
+        return _BfgsState(coef, step, score, inverse, jnp.stack([size, rate]), left)
 
     step = dot(warm.inverse, score)
     # The first steps may miss the slowest direction, whose curvature rests on the fewest rows.
     progress = jnp.stack([size_of(score, step), 2 * lax.rsqrt(jnp.maximum(warm.support, 4))])
     left = if_near(start + step, np.int32(most_steps))
-    first = _State(start + step, step, score, warm.inverse, progress, left)
+    first = _BfgsState(start + step, step, score, warm.inverse, progress, left)
     end = loops.while_loop(lambda state: state.left > 0, advance, first)
     return jnp.where(end.left < 0, end.coef, start), end.left < 0
 

@@ -13,11 +13,11 @@ from jax import Array
 from jaxsens.core._base import loops
 from jaxsens.core._base.numerics import sums
 
-Search = Callable[[Array, Array, Array], tuple[Array, Array]]
+Thresholds = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
-def without_sorting_under_vmap(search: Search) -> Search:
-    """`search(y, low, high)`, for a `y` whose mean at the weights `high` is zero."""
+def without_sorting_under_vmap(search: Thresholds) -> Thresholds:
+    """Under `vmap`, iterate in place of `search(y, low, high)`. The mean at `high` must be zero."""
     batched = jax.custom_batching.custom_vmap(search)
 
     @batched.def_vmap

@@ -17,8 +17,8 @@ from jaxsens.core._base.numerics import nonzero
 _CORNERS = 10
 
 
-class Search(NamedTuple):
-    """The polygon, and the best point so far."""
+class Polygon(NamedTuple):
+    """The region that still holds the optimum, and the best point so far."""
 
     centre: Array  # (2,): where to look next
     corners: Array  # (2, _CORNERS), from the centre. Spare ones repeat the first.
@@ -28,24 +28,24 @@ class Search(NamedTuple):
     floor: Array  # no point has a smaller value
 
 
-def square(radius: Array) -> Search:
+def square(radius: Array) -> Polygon:
     """The start, for a function that is never negative and is least within `radius` of zero."""
     signs = np.ones((2, _CORNERS), radius.dtype)
     signs[0, 1:3] = signs[1, 2:4] = -1
     origin, zero = jnp.zeros(2, radius.dtype), jnp.zeros_like(radius)
-    return Search(origin, radius * signs, jnp.int32(4), origin, zero + jnp.inf, zero)
+    return Polygon(origin, radius * signs, jnp.int32(4), origin, zero + jnp.inf, zero)
 
 
-def cut(search: Search, value: Array, gradient: Array, wanted: Array) -> Search:
+def cut(polygon: Polygon, value: Array, gradient: Array, wanted: Array) -> Polygon:
     """Keep the part where the value could still be below the least seen."""
-    best = jnp.where(value < search.least, search.centre, search.best)
-    least, corners = jnp.minimum(value, search.least), search.corners
+    best = jnp.where(value < polygon.least, polygon.centre, polygon.best)
+    least, corners = jnp.minimum(value, polygon.least), polygon.corners
     rise = value - least + gradient[0] * corners[0] + gradient[1] * corners[1]
-    floor = jnp.maximum(search.floor, least + jnp.min(rise))
+    floor = jnp.maximum(polygon.floor, least + jnp.min(rise))
 
     # Each side gives its first corner if that stays, and then the point where it crosses the cut.
     place = np.arange(_CORNERS, dtype=np.int32)
-    following, used = jnp.roll(rise, -1), place < search.size
+    following, used = jnp.roll(rise, -1), place < polygon.size
     stays, crosses = used & (rise <= 0), used & ((rise <= 0) != (following <= 0))
     share = jnp.abs(rise) / nonzero(jnp.abs(rise - following))
     crossings = corners + share[None] * (jnp.roll(corners, -1, axis=1) - corners)
@@ -63,8 +63,8 @@ def cut(search: Search, value: Array, gradient: Array, wanted: Array) -> Search:
         before += given[side]
 
     shift = _centre(kept)
-    moved = Search(search.centre + shift, kept - shift[:, None], count, best, least, floor)
-    result: Search = jax.tree.map(lambda new, old: jnp.where(wanted, new, old), moved, search)
+    moved = Polygon(polygon.centre + shift, kept - shift[:, None], count, best, least, floor)
+    result: Polygon = jax.tree.map(lambda new, old: jnp.where(wanted, new, old), moved, polygon)
     return result
 
 

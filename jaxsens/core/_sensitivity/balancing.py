@@ -127,10 +127,10 @@ def _best_line(arms: Arms, strength: Array, side: Array, quantile: Array, stretc
     radius = 2 * (strength + 1) * reach * loss_and_gradient(origin)[0]
     tolerance = max(2e-7, 30 * epsilon(size)) * spread
 
-    def open_gap(search: polygon.Search) -> Array:
+    def open_gap(search: polygon.Polygon) -> Array:
         return stretch * (search.least - search.floor) > tolerance
 
-    def advance(state: tuple[polygon.Search, Array]) -> tuple[polygon.Search, Array]:
+    def advance(state: tuple[polygon.Polygon, Array]) -> tuple[polygon.Polygon, Array]:
         search, cuts = state
         return jax.vmap(polygon.cut)(
             search, *loss_and_gradient(search.centre), open_gap(search)
