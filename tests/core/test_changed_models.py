@@ -110,6 +110,7 @@ class Host(Box):
         return super().extremes(arm, Lambda**power)
 
 
+@pytest.mark.newest
 def test_what_a_callback_reads(monkeypatch):
     first = Host(0.5)
     assert_allclose(in_core(model=first), in_core(3**0.5))
@@ -153,6 +154,7 @@ def test_what_a_model_does_to_itself_is_no_edit(run):
     assert not names
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize(
     "options",
     [
