@@ -1,8 +1,8 @@
 """How bounds at given Λ are found: by the estimator's own solver, or under a narrower model."""
 
+import abc
 import dataclasses
 from collections.abc import Iterator
-from typing import Protocol
 
 import numpy as np
 
@@ -25,50 +25,41 @@ from jaxsens.core._parts import (
 LAMBDA_GROUP, _LARGE_GROUP = 8, 64
 
 
-class Bounding(Protocol):
+class Bounding(abc.ABC):
     """A set of `z` for each Λ, and the way to optimise over it."""
 
-    @property
-    def cheap(self) -> bool:
-        """Whether a few more values of Λ cost little beside the fits."""
-        ...
-
-    @property
-    def widens(self) -> bool:
-        """Whether each resample's bounds are sure to widen with Λ."""
-        ...
-
-    @property
-    def precision(self) -> float:
-        """The change in log Λ below which its bounds show only the noise of their fits."""
-        ...
+    cheap: bool  # whether a few more values of Λ cost little beside the fits
+    widens: bool  # whether each resample's bounds are sure to widen with Λ
+    precision = 0.0  # the change in log Λ below which the bounds show only the noise of their fits
 
     def solver_factory(self, lambdas: np.ndarray) -> SolverFactory | None:
-        """The solvers that `ask` uses on the device, if any."""
-        ...
+        """The solvers that `ask` uses on the device, if they can be compiled ahead."""
+        return None
 
+    @abc.abstractmethod
     def ask(self, engine: Engine, lambdas: np.ndarray) -> Question:
         """Bound the full sample."""
-        ...
 
+    @abc.abstractmethod
     def attaining(self, engine: Engine, strength: float) -> tuple[Solver, ...]:
-        """Solvers whose derivatives by the outcomes are the worst-case weights, as in the next."""
-        ...
+        """Solvers whose derivatives by the outcomes are the worst-case weights.
+
+        The first is for the lower bound, and the last for the upper.
+        """
 
     def differentiable(
         self, engine: Engine, lambdas: np.ndarray, question: Question
     ) -> Iterator[tuple[Solver, ...]]:
         """For each Λ of a question: a solver for the lower bound, and last one for the upper."""
-        ...
+        return zip(question.solvers, strict=True)
 
 
 @dataclasses.dataclass(frozen=True)
-class CompiledBounds:
-    """By the core's own solver, for the estimator and the sensitivity model."""
+class CompiledBounds(Bounding):
+    """The bounds of the core's own solver, for the estimator and the sensitivity model."""
 
     cheap: bool
     widens: bool
-    precision = 0.0
 
     def solver_factory(self, lambdas: np.ndarray) -> SolverFactory:
         size = LAMBDA_GROUP if len(lambdas) <= 2 * LAMBDA_GROUP else _LARGE_GROUP
@@ -95,16 +86,15 @@ class CompiledBounds:
         if self.cheap:
             each = map(for_core, lambdas[:, None])
             return ((bounds_solver(INLINE, engine.study, one),) for one in each)
-        return zip(question.solvers, strict=True)
+        return super().differentiable(engine, lambdas, question)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class OneShift:
-    """A `Bounding` with one `z`, from a shift of each row's log odds. It ignores Λ."""
+class OneShift(Bounding):
+    """The estimate at one `z`, from a shift of each row's log odds. It ignores Λ."""
 
     h: np.ndarray
     cheap = widens = True
-    precision = 0.0
 
     def solver_factory(self, lambdas: np.ndarray) -> SolverFactory:
         def solver_factory(run: Runner, study: Study) -> tuple[Solver, ...]:
@@ -118,11 +108,6 @@ class OneShift:
 
     def attaining(self, engine: Engine, strength: float) -> tuple[Solver, ...]:
         return self.ask(engine, np.ones(1)).solvers
-
-    def differentiable(
-        self, engine: Engine, lambdas: np.ndarray, question: Question
-    ) -> Iterator[tuple[Solver, ...]]:
-        yield question.solvers
 
 
 def shifts(engine: Engine, z: np.ndarray) -> tuple[Solver, ...]:

@@ -7,22 +7,19 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxsens._runtime.engine import Engine, Question
-from jaxsens._solvers.bounding import shifts
-from jaxsens._solvers.lipschitz_lp import Arm, extend, maximise
+from jaxsens._solvers.bounding import Bounding, shifts
+from jaxsens._solvers.lipschitz_lp import ArmTerms, extend, maximise
 from jaxsens.core._parts import SIDES, Arms, Solver, Study
 
 
-class Smooth:
-    """A `Bounding`. `reach(rows)` is the constant times the distances among rows of one arm."""
+class Smooth(Bounding):
+    """The Lipschitz bounds. `reach(rows)` is the constant times the distances within one arm."""
 
-    cheap, widens, precision = False, True, 0.0
+    cheap, widens = False, True
 
     def __init__(self, reach: Callable[[np.ndarray], np.ndarray]) -> None:
         self._reach = reach
         self._known: dict[int, np.ndarray] = {}
-
-    def solver_factory(self, lambdas: np.ndarray) -> None:
-        return None
 
     def ask(self, engine: Engine, lambdas: np.ndarray) -> Question:
         limits, z = self._full(engine, lambdas)
@@ -57,7 +54,7 @@ class Smooth:
             known, mass, value = (np.asarray(v)[places] for v in arms.terms[1:])
             target = None if study.method.estimator.stabilised else float(arms.target[index])
             for i, side in itertools.product(range(len(lambdas)), (0, 1)):
-                arm = Arm(known, mass, SIDES[side] * value, target)
+                arm = ArmTerms(known, mass, SIDES[side] * value, target)
                 best = maximise(arm, reach, lambdas[i], z[i, side][places])
                 limits[i, side, index] = SIDES[side] * arm.mean(best)
                 if update and len(reach):

@@ -29,7 +29,7 @@ def smooth_extremes(
         if strength > 1 and len(rows) and np.isfinite([known, mass, y]).all():
             among, y = reach(points[rows]), y - np.average(y, weights=mass)
             for multipliers, side in zip(z, SIDES, strict=True):
-                one = lipschitz_lp.Arm(known[rows], mass[rows], side * y[rows], None)
+                one = lipschitz_lp.ArmTerms(known[rows], mass[rows], side * y[rows], None)
                 multipliers[rows] = lipschitz_lp.maximise(
                     one, among, float(strength), multipliers[rows]
                 )

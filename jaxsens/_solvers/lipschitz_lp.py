@@ -1,6 +1,6 @@
 """One arm's greatest mean when log z is Lipschitz, solved exactly with HiGHS.
 
-Dinkelbach's iteration turns the ratio into linear programs: maximise Σ mass (value - t) z, search
+Dinkelbach's iteration turns the ratio into linear programs: maximise Σ mass (value - t) z, subject
 to z in [1/Λ, Λ] and z_i ≤ exp(reach_ij) z_j. A Lipschitz function extends from any subset, so
 
 - rows of weight zero are left out, and
@@ -20,7 +20,7 @@ _FIRST_PARTNERS = 4
 _MAX_ROUNDS = 10_000
 
 
-class Arm(NamedTuple):
+class ArmTerms(NamedTuple):
     """The rows of one arm, with the values negated for a lower bound."""
 
     known: np.ndarray
@@ -33,7 +33,7 @@ class Arm(NamedTuple):
         return float(weights @ self.value / (self.target or weights.sum()))
 
 
-def maximise(arm: Arm, reach: np.ndarray, strength: float, guess: np.ndarray) -> np.ndarray:
+def maximise(arm: ArmTerms, reach: np.ndarray, strength: float, guess: np.ndarray) -> np.ndarray:
     """Return the `z` of the greatest mean. `guess` must be feasible; weightless rows keep it.
 
     `reach` is the Lipschitz constant times the distances.
@@ -42,7 +42,7 @@ def maximise(arm: Arm, reach: np.ndarray, strength: float, guess: np.ndarray) ->
     mass, value = arm.mass[rows], arm.value[rows]
     if strength == 1 or not len(rows):
         return guess
-    program = _Program(reach, rows, strength)
+    program = _LinearProgram(reach, rows, strength)
     z = guess.copy()
     level = 0.0 if arm.target else arm.mean(z)
     program.constrain(z[rows], value > level, _FIRST_PARTNERS, within=np.inf)
@@ -60,14 +60,14 @@ def maximise(arm: Arm, reach: np.ndarray, strength: float, guess: np.ndarray) ->
     raise InputError("The Lipschitz program did not converge. Use a smaller Λ.")
 
 
-def extend(z: np.ndarray, arm: Arm, reach: np.ndarray, strength: float) -> np.ndarray:
+def extend(z: np.ndarray, arm: ArmTerms, reach: np.ndarray, strength: float) -> np.ndarray:
     """Make an optimal `z` feasible at every row, also those that the objective ignores."""
     low = (arm.mass > 0) & (arm.value <= (0.0 if arm.target else arm.mean(z)))
     highest = np.min(reach[:, low] + np.log(z[low]), axis=1, initial=np.log(strength))
     return np.asarray(np.exp(highest))
 
 
-class _Program:
+class _LinearProgram:
     """A HiGHS model that keeps its basis while constraints are added and the costs change."""
 
     def __init__(self, reach: np.ndarray, rows: np.ndarray, strength: float) -> None:

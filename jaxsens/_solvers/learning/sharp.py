@@ -14,6 +14,7 @@ from jaxsens._runtime import rowwise
 from jaxsens._runtime.arrays import aligned
 from jaxsens._runtime.engine import Engine, Question
 from jaxsens._runtime.progress import progress_bar
+from jaxsens._solvers.bounding import Bounding
 from jaxsens._solvers.learning.hosted import Hosted
 from jaxsens._solvers.learning.learners import Task
 from jaxsens._solvers.learning.linear import Folded, LinearArm
@@ -38,8 +39,8 @@ class HeldOut(NamedTuple):
     means: np.ndarray  # (repeats, arm, n); NaN for an arm that needs no model
 
 
-class Sharp:
-    """A `Bounding`, for a study whose propensities are held out from the task's folds.
+class Sharp(Bounding):
+    """The `dvds` bounds, for a study whose propensities are held out from the task's folds.
 
     The scores are averaged over those folds and the `further` sets.
 
@@ -60,9 +61,6 @@ class Sharp:
         given = task.learners
         self._hosted = given.regression is not None or given.quantile is not None
         self.precision = 1e-3 if self._hosted and not self._two_values else 1e-6
-
-    def solver_factory(self, lambdas: np.ndarray) -> None:
-        return None
 
     def ask(self, engine: Engine, lambdas: np.ndarray) -> Question:
         study, weights = engine.study, self.task.weights
@@ -87,11 +85,6 @@ class Sharp:
             "worst_case_weights() cannot go with estimator='dvds': its bounds are no weighted mean "
             "of the outcomes. influence() shows each row's part in them."
         )
-
-    def differentiable(
-        self, engine: Engine, lambdas: np.ndarray, question: Question
-    ) -> Iterator[tuple[Solver, ...]]:
-        return zip(question.solvers, strict=True)
 
     def effect_scores(self, engine: Engine, strength: float) -> np.ndarray:
         """Each row's score for the bounds on the ATE: `(repeats, side, n)`."""
