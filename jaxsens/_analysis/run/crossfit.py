@@ -81,22 +81,21 @@ def _by_the_model(job: Job, task: Task, doubts: list[str]) -> tuple[np.ndarray, 
     features, found = folded.run.perform(model.features, *given, progress=folded.progress)
     kept = None if found is None else np.asarray(found)
     known = model, features, data.columns, task.a, task.weights
-    log_odds, converged = folded.log_odds(*known)
+    scores, converged = folded.chances(*known)
     if not converged.all():
         raise InputError(
             f"The propensity fit did not converge without fold {np.argmin(converged) + 1}: there "
             "the covariates may separate the arms. Use fewer terms, more folds, or "
             "propensity=jaxsens.core.RidgeLogistic(penalty)."
         )
-    scores = _chances(log_odds)
     if not isinstance(job.options.propensity, str):
         return scores, kept
     levels, stranded = _in_one_fold(job, task)
     stranded |= _contradicted(job, scores)
     if stranded.any():
-        log_odds, converged = folded.log_odds(*known, held_out=False)
+        unsplit, converged = folded.chances(*known, held_out=False)
         if converged.all():
-            scores[stranded] = _chances(log_odds[stranded])
+            scores[stranded] = unsplit[stranded]
             cause = "In their arm, no other fold has rows like some in one fold"
             if levels:
                 cause = f"One arm has {listing(levels)} in a single fold"
@@ -106,10 +105,6 @@ def _by_the_model(job: Job, task: Task, doubts: list[str]) -> tuple[np.ndarray, 
                 "row, merge rare levels or use propensity=jaxsens.core.RidgeLogistic(penalty)."
             )
     return scores, kept
-
-
-def _chances(log_odds: np.ndarray) -> np.ndarray:
-    return np.exp(-np.logaddexp(0, -log_odds))
 
 
 def _in_one_fold(job: Job, task: Task) -> tuple[list[str], np.ndarray]:

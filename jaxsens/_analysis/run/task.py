@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxsens._analysis.options.arguments import Options
 from jaxsens._solvers.learning.boosting import BOOSTING
-from jaxsens._solvers.learning.covariates import Covariates, Factor
+from jaxsens._solvers.learning.covariates import Factor, Predictors
 from jaxsens._solvers.learning.learners import Learners, Task
 from jaxsens._tables.formula.covariates import Design
 from jaxsens._tables.sample import Sample
@@ -16,10 +16,10 @@ from jaxsens._tables.sample import Sample
 def task_of(sample: Sample, options: Options) -> Task:
     """Collect what the learners are fitted to. The sample must have folds."""
     assert sample.folds is not None
-    x = _covariates(sample.covariates)
+    x = _predictors(sample.covariates)
     return Task(
         x,
-        _covariates(sample.outcome_covariates) if sample.outcome_covariates else x,
+        _predictors(sample.outcome_covariates) if sample.outcome_covariates else x,
         sample.a,
         sample.y,
         sample.scaled_weights,
@@ -29,7 +29,7 @@ def task_of(sample: Sample, options: Options) -> Task:
     )
 
 
-def _covariates(design: Design) -> Covariates:
+def _predictors(design: Design) -> Predictors:
     factors = []
     for term, values in design.factors.items():
         indicators = tuple(
@@ -39,7 +39,7 @@ def _covariates(design: Design) -> Covariates:
         )
         name = term[2:-1] if indicators and design.sources[indicators[0]] == (term[2:-1],) else term
         factors.append(Factor(name, values.codes, tuple(values.categories), indicators))
-    return Covariates(design.matrix, design.names, tuple(factors), _table)
+    return Predictors(design.matrix, design.names, tuple(factors), _table)
 
 
 def _table(columns: Mapping[str, np.ndarray | Factor]) -> pd.DataFrame:

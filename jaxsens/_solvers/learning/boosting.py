@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsens import _machine
 from jaxsens._errors import listing, require
-from jaxsens._solvers.learning.covariates import Coded, Covariates
+from jaxsens._solvers.learning.covariates import Coded, Predictors
 from jaxsens._solvers.learning.learners import Learners
 
 _MOST_TREES, _PATIENCE = 1000, 10
@@ -101,7 +101,7 @@ class _Regressor(Trees):
         return super().fit(x, y, sample_weight)
 
 
-def doubts_about(covariates: Covariates, rows: np.ndarray) -> list[str]:
+def doubts_about(covariates: Predictors, rows: np.ndarray) -> list[str]:
     """Warn of the factors that have most of these rows in levels too small for the trees."""
     sizes = {name: np.bincount(codes[rows]) for name, codes in covariates.categories.items()}
     fine = [name for name, n in sizes.items() if n[n < _SMALL_LEVEL].sum() > len(rows) / 2]

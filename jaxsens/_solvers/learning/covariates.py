@@ -25,8 +25,8 @@ class Coded(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Covariates:
-    """Each form is a method, which takes the positions of some rows.
+class Predictors:
+    """The covariates of a learner. Each form is a method, which takes the positions of some rows.
 
     `table` makes a data frame of columns, and of factors where it is given codes and levels.
     """
@@ -110,7 +110,7 @@ class Covariates:
         far = (scale > times) | (scale < 1 / times) | (np.abs(centre) > times * scale)
         return [self.names[j] for j in np.flatnonzero(far)]
 
-    def standardised(self) -> "Covariates":
+    def standardised(self) -> "Predictors":
         """With each number's mean near 0 and its deviation near 1."""
         centre, scale = self._units
         return dataclasses.replace(self, matrix=(np.asarray(self.matrix) - centre) / scale)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,11 @@ import numpy as np
 from jaxsens._errors import InputError, listing
 from jaxsens._solvers.learning import estimators
 from jaxsens._solvers.learning.boosting import NO_SPLIT, Trees
-from jaxsens._solvers.learning.covariates import Covariates, Factor
+from jaxsens._solvers.learning.covariates import Factor, Predictors
 from jaxsens._solvers.learning.estimators import Estimator, name_of
 from jaxsens._solvers.learning.learners import Task
 
-Form = Callable[[Covariates, np.ndarray], object]
+Form = Callable[[Predictors, np.ndarray], object]
 
 # A column is this many times off the standard scale before a learner is tried without its unit.
 _OFF, _FAR_OFF = 4, 32
@@ -23,12 +23,12 @@ _OFF, _FAR_OFF = 4, 32
 _MATERIAL, _NOTICEABLE = 0.05, 1e-3
 
 
-class _Fit(NamedTuple):
-    """A fitted learner."""
+class _FittedLearner(NamedTuple):
+    """A fitted estimator, with the form of the covariates that it was given."""
 
     model: Estimator
     form: Form
-    covariates: Covariates
+    covariates: Predictors
     chance: bool  # whether it is a classifier's probability of 1 that is wanted
 
     def predict(self, rows: np.ndarray) -> np.ndarray:
@@ -94,11 +94,11 @@ class Hosted:
             raise InputError("learners= needs covariates to learn from.")
         first, who = self._form is None, f"The {self.role} learner {name_of(model)}"
 
-        def train(covariates: Covariates, form: Form) -> _Fit:
+        def train(covariates: Predictors, form: Form) -> _FittedLearner:
             return self._train(model, covariates, form, training, target, chance=chance)
 
         fit = self._in_some_form(train, model, f"{who} failed to fit without fold {fold + 1}")
-        if first and fit.form is Covariates.named:
+        if first and fit.form is Predictors.named:
             fit = self._with_overlooked_factors(who, fit, train)
         if isinstance(fit.model, Trees) and fit.model.is_constant:
             self._doubt(NO_SPLIT)
@@ -107,8 +107,13 @@ class Hosted:
             if chance:
                 remedy = "It needs predict_proba, which CalibratedClassifierCV can add."
             raise InputError(f"{who} predicts labels, which cannot stand for means. {remedy}")
-        with _reported(f"{who} failed to predict for fold {fold + 1}"):
+        try:
             values = fit.predict(asked)
+        except MemoryError:
+            raise
+        except Exception as error:
+            failed = f"{who} failed to predict for fold {fold + 1}"
+            raise InputError(f"{failed}: {_cause(error)}") from error
         if values.shape != asked.shape or not np.isfinite(values).all():
             raise InputError(f"{who} must predict one finite number for each row.")
         if fit.chance and not ((values >= 0) & (values <= 1)).all():
@@ -120,13 +125,13 @@ class Hosted:
     def _train(
         self,
         model: Estimator,
-        covariates: Covariates,
+        covariates: Predictors,
         form: Form,
         training: np.ndarray,
         target: np.ndarray,
         *,
         chance: bool,
-    ) -> _Fit:
+    ) -> _FittedLearner:
         rows, target = self.rows[training], target[training]
         weights = self.task.weights[rows]
         if chance and estimators.may_have(model, "predict_proba"):
@@ -142,17 +147,17 @@ class Hosted:
 
         x = form(covariates, rows)
         model = estimators.fitted(model, x, target, given, self.task.seed, unweighted)
-        return _Fit(model, form, covariates, chance and hasattr(model, "predict_proba"))
+        return _FittedLearner(model, form, covariates, chance and hasattr(model, "predict_proba"))
 
     def _in_some_form(
-        self, train: Callable[[Covariates, Form], _Fit], model: Estimator, failed: str
-    ) -> _Fit:
+        self, train: Callable[[Predictors, Form], _FittedLearner], model: Estimator, failed: str
+    ) -> _FittedLearner:
         """An array suits most learners. One that picks columns by name gets a data frame."""
         covariates = self.covariates
-        forms: list[Form] = [Covariates.array, Covariates.named]
-        forms += [Covariates.with_factors] if covariates.factors else []
+        forms: list[Form] = [Predictors.array, Predictors.named]
+        forms += [Predictors.with_factors] if covariates.factors else []
         if self._form or isinstance(model, Trees):
-            forms = [self._form or Covariates.coded]
+            forms = [self._form or Predictors.coded]
         errors: list[Exception] = []
         for form in forms:
             try:
@@ -176,8 +181,8 @@ class Hosted:
         raise InputError(message) from errors[0]
 
     def _with_overlooked_factors(
-        self, who: str, fit: _Fit, train: Callable[[Covariates, Form], _Fit]
-    ) -> _Fit:
+        self, who: str, fit: _FittedLearner, train: Callable[[Predictors, Form], _FittedLearner]
+    ) -> _FittedLearner:
         """A learner that picks categorical columns finds none among indicators, and yet fits.
 
         If it then ignores a factor, it gets the factors whole.
@@ -187,7 +192,7 @@ class Hosted:
             if idle := estimators.idle_selectors(fit.model, covariates.named(rows)):
                 overlooked = [one.name for one in covariates.factors if fit.ignores(one, rows)]
             if overlooked:
-                whole = train(covariates, Covariates.with_factors)
+                whole = train(covariates, Predictors.with_factors)
                 if estimators.idle_selectors(whole.model, covariates.with_factors(rows)) < idle:
                     self._form = whole.form
                     return whole
@@ -205,8 +210,8 @@ class Hosted:
     def _check_units(
         self,
         who: str,
-        fit: _Fit,
-        train: Callable[[Covariates, Form], _Fit],
+        fit: _FittedLearner,
+        train: Callable[[Predictors, Form], _FittedLearner],
         rows: np.ndarray,
         target: np.ndarray,
         tau: float | None,
@@ -243,13 +248,3 @@ class Hosted:
 
 def _cause(error: Exception) -> str:
     return f"{str(error).strip().rstrip('.') or type(error).__name__}."
-
-
-@contextlib.contextmanager
-def _reported(failed: str) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise InputError(f"{failed}: {_cause(error)}") from error

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsens._errors import InputError, require
-from jaxsens._solvers.learning.covariates import Covariates
+from jaxsens._solvers.learning.covariates import Predictors
 from jaxsens._solvers.learning.estimators import Estimator, clone, may_have
 
 
@@ -95,8 +95,8 @@ def copy_of(learners: Learners) -> Learners:
 class Task(NamedTuple):
     """What the models are fitted to, in the order of the table."""
 
-    x: Covariates
-    outcome_x: Covariates
+    x: Predictors
+    outcome_x: Predictors
     a: np.ndarray
     y: np.ndarray
     weights: np.ndarray
@@ -110,7 +110,7 @@ class Task(NamedTuple):
 
     @property
     def two_values(self) -> tuple[float, float] | None:
-        """Those of the outcome, if it is binary."""
+        """The two values of the outcome, if it is binary."""
         seen = self.y[(self.weights > 0) & ~np.isnan(self.y)]
         low, high = seen.min(), seen.max()
         return (low, high) if low < high and ((seen == low) | (seen == high)).all() else None

@@ -1,7 +1,7 @@
 """The linear models, fitted on the device for several folds at a time."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,23 +25,25 @@ class Folded:
         self.run = OnDevice(resources.device, rows)
         self.numbers = np.array(task.folds, np.float64)
 
-    def each(self, chain: Callable[..., Any], *own: np.ndarray) -> Any:
+    def chain(self, chain: Callable[..., Any], *own: np.ndarray) -> Any:
         """Run `chain(runner, *own)`. The first axis of `own`, and of the results, is the fold."""
-        count = len(own[0])
+        count, groups = len(own[0]), []
+        for start in range(0, count, LANES):
+            lanes = np.minimum(np.arange(start, start + LANES), count - 1)
+            given = own if count == LANES else [values[lanes] for values in own]
+            groups.append(self.run.perform(chain, *given, progress=self.progress))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *groups)
 
-        def groups() -> Iterator[Any]:
-            for start in range(0, count, LANES):
-                lanes = np.minimum(np.arange(start, start + LANES), count - 1)
-                whole = count == LANES
-                given = own if whole else [values[lanes] for values in own]
-                yield self.run.perform(chain, *given, progress=self.progress)
-
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *groups())
+    def each(
+        self, step: Callable[..., Any], shared: Any, *own: np.ndarray, heavy: bool = False
+    ) -> Any:
+        """Run one `step(*shared, *own)` for each fold, which is the first axis of `own`."""
+        return self.chain(lambda run, *own: run.each(step, shared, *own, heavy=heavy), *own)
 
     def pad(self, values: np.ndarray) -> Any:
         return aligned.pad_vector(values, self.rows, 0)
 
-    def log_odds(
+    def chances(
         self,
         model: Propensity,
         features: Any,
@@ -51,7 +53,7 @@ class Folded:
         *,
         held_out: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's log odds of `label`, from the other folds or all, and which fits converged."""
+        """Each row's chance of `label`, from the other folds or all, and which fits converged."""
         design = Design(features, self.pad(2.0 * label - 1), self.rows, np.int32(columns))
         given, fold = self.pad(weights), self.pad(self.task.fold)
         start = self.run.perform(folds.start_of, model, design, given, progress=self.progress)
@@ -59,8 +61,9 @@ class Folded:
         def chain(run: Runner, out: Any) -> Any:
             return folds.without_folds(run, model, design, start, given, fold, out)
 
-        fitted, converged = self.each(chain, self.numbers if held_out else np.array([_NO_FOLD]))
-        return fitted[self.task.fold if held_out else 0, np.arange(len(label))], converged
+        fitted, converged = self.chain(chain, self.numbers if held_out else np.array([_NO_FOLD]))
+        log_odds = fitted[self.task.fold if held_out else 0, np.arange(len(label))]
+        return np.exp(-np.logaddexp(0, -log_odds)), converged
 
 
 class LinearArm:
@@ -79,18 +82,12 @@ class LinearArm:
 
     @functools.cached_property
     def inverted(self) -> np.ndarray:
-        def chain(run: Runner, out: np.ndarray) -> Any:
-            return run.each(folds.normal_inverse, (self.part,), out)
-
-        return self.folded.each(chain, self.folded.numbers)
+        return self.folded.each(folds.normal_inverse, (self.part,), self.folded.numbers)
 
     def coefficients(self, targets: np.ndarray) -> np.ndarray:
         """Least squares in each fold, of `(folds, len(rows))` targets."""
-
-        def chain(run: Runner, *own: np.ndarray) -> Any:
-            return run.each(folds.least_squares, (self.part,), *own)
-
-        return self.folded.each(chain, self.folded.numbers, self.inverted, self.folded.pad(targets))
+        own = self.folded.numbers, self.inverted, self.folded.pad(targets)
+        return self.folded.each(folds.least_squares, (self.part,), *own)
 
     def means(self, targets: np.ndarray) -> np.ndarray:
         """Each row's prediction from the other folds."""
@@ -105,9 +102,7 @@ class LinearArm:
         if label[self.rows].min() == label[self.rows].max():
             return np.full(len(label), float(label[self.rows[0]])), False
         known = self.basis.z, len(self.task.outcome_x.names), label, weights
-        log_odds, converged = self.folded.log_odds(Regression(True, 0.0, "logit"), *known)
+        chances, converged = self.folded.chances(Regression(True, 0.0, "logit"), *known)
         if not converged.all():
-            log_odds, _ = self.folded.log_odds(
-                Regression(True, 1 / len(self.rows), "logit"), *known
-            )
-        return np.exp(-np.logaddexp(0, -log_odds)), not converged.all()
+            chances, _ = self.folded.chances(Regression(True, 1 / len(self.rows), "logit"), *known)
+        return chances, not converged.all()

@@ -7,20 +7,19 @@ are on their sides. So if they are at the small problem's solution, it solves th
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxsens._runtime.arrays import padding
 from jaxsens._solvers.learning.linear import LinearArm
-from jaxsens.core._parts import Rows, Runner, folds, power_of_two
+from jaxsens.core._parts import Rows, folds, power_of_two
 
 _LEAST_BAND = 2048
 _SMOOTHING = 0.05  # of the residuals' spread
 
 
 class Quantiles:
-    """For one arm. The outcome is centred and scaled."""
+    """The linear quantile regressions of one arm. The outcome is centred and scaled."""
 
     def __init__(self, arm: LinearArm) -> None:
         self.arm, self.folded, task = arm, arm.folded, arm.task
@@ -39,8 +38,9 @@ class Quantiles:
         while len(pending):
             bands = [self._band(fold, self.y - guess[fold], size) for fold in pending]
             *problem, sides = map(np.stack, zip(*bands, strict=True))
-            chain = functools.partial(_solve, tau, Rows.single(size, cpu=self.folded.rows.cpu))
-            fitted[pending] = self.folded.each(chain, *problem) @ self.z.T
+            shared = tau, Rows.single(size, cpu=self.folded.rows.cpu)
+            coef = self.folded.each(folds.exact_quantile, shared, *problem, heavy=True)
+            fitted[pending] = coef @ self.z.T
             wrong = (sides * (self.y - fitted[pending]) < -1e-9).any(axis=1)
             pending, size = pending[wrong], min(4 * size, places)
         return self.centre + self.spread * fitted
@@ -58,11 +58,8 @@ class Quantiles:
         low, middle, high = np.quantile(residuals, [0.25, tau, 0.75])
         start = coef + middle / self.z[0, 0] * (np.arange(coef.shape[1]) == 0)
         shared = self.arm.part, self.folded.pad(self.y), tau, _SMOOTHING * max(high - low, 1e-6)
-
-        def chain(run: Runner, *own: np.ndarray) -> Any:
-            return run.each(folds.near_quantile, shared, *own, heavy=True)
-
-        found = self.folded.each(chain, self.folded.numbers, self.arm.inverted, start)
+        own = self.folded.numbers, self.arm.inverted, start
+        found = self.folded.each(folds.near_quantile, shared, *own, heavy=True)
         return np.where(np.isfinite(found), found, start)
 
     def _band(self, fold: int, residual: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
@@ -88,7 +85,3 @@ def _band_size(n: int, width: int) -> int:
     """It follows the padded table, so that similar tables share the program."""
     capacity = padding.capacity(n, skips=True)
     return min(max(_LEAST_BAND, 2 * power_of_two(math.isqrt(capacity * width))), capacity)
-
-
-def _solve(tau: float, rows: Rows, run: Runner, *own: np.ndarray) -> Any:
-    return run.each(folds.exact_quantile, (tau, rows), *own, heavy=True)
