@@ -64,7 +64,7 @@ def as_text(results: Named) -> str:
 
 
 def descriptions(results: Named) -> Iterator[str]:
-    """What each estimates, on which scale, how and on whom."""
+    """What each result estimates, on which scale, how and on whom."""
     for name, found in results.items():
         setting = found.setting
         unnamed = setting.scale == "difference" and setting.treatment is not None
@@ -73,7 +73,7 @@ def descriptions(results: Named) -> Iterator[str]:
 
 
 def warnings(results: Named) -> Iterator[str]:
-    """Each under its result's name."""
+    """The warnings of all the results, each under its result's name."""
     return (f"{name}: {m}" for name, found in results.items() for m in found.diagnostics.warnings)
 
 
@@ -83,7 +83,7 @@ def _tipping(found: Findings) -> list[str]:
 
 
 def share_an_axis(results: Named) -> bool:
-    """Whether one plot can show them."""
+    """Whether the results are on one scale, so that one plot can show them."""
     return len(set(map(_scale, results.values()))) == 1
 
 
@@ -132,7 +132,7 @@ def size(results: Named) -> tuple[float, float]:
 
 
 def _lambdas(results: Named) -> np.ndarray:
-    """Those to draw: each result's greatest, and then a few that span the rest."""
+    """The Λ to draw: each result's greatest, and then a few that span the rest."""
     each = [found.table["Lambda"].to_numpy() for found in results.values()]
     values = np.unique(np.concatenate(each))
     needed = np.unique([values[0], *map(np.max, each)])

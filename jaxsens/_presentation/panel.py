@@ -81,12 +81,11 @@ class Panel:
             whole.y1 - whole.height * y[rows.start] / y[-1],
         )
 
-    def shifted(self, base: "Transform", right: float = 0, up: float = 0) -> "Transform":
-        """A transform, moved by so many points."""
+    def shifted(self, base: "Transform", up: float) -> "Transform":
+        """A transform, moved up by so many points."""
         transforms = require("matplotlib.transforms", "plot", "Plotting")
         inches = self._figure.dpi_scale_trans
-        moved: Transform = base + transforms.ScaledTranslation(right / 72, up / 72, inches)
-        return moved
+        return base + transforms.ScaledTranslation(0, up / 72, inches)
 
     def settle(self) -> tuple[float, float]:
         """Make room for the text so far, and return the width and height of the axes."""
@@ -154,14 +153,8 @@ class Panel:
         lines = 1 if self.narrow and len(names) > 3 else 2
         names = [fitted(name, room - key, self.small, lines) for name in names]
         widths = [key + max(length(line, self.small) for line in n.split("\n")) for n in names]
-        count = next(
-            (
-                n
-                for n in range(min(most, len(names)), 1, -1)
-                if _across(widths, n, self.small) <= room
-            ),
-            1,
-        )
+        counts = range(min(most, len(names)), 1, -1)
+        count = next((n for n in counts if _across(widths, n, self.small) <= room), 1)
         under = ax.xaxis.get_tightbbox()
         drop = 0 if under is None else (ax.bbox.y0 - under.y0) * self._points
         centred = _across(widths, count, self.small) <= ax.bbox.width * self._points
@@ -193,9 +186,7 @@ class Panel:
 
 def _across(widths: Sequence[float], count: int, gap: float) -> float:
     """The width of a legend. Matplotlib fills its first columns first."""
-    rows, more = divmod(len(widths), count)
-    starts = [i * rows + min(i, more) for i in range(count + 1)]
-    columns = (max(widths[a:b], default=0) for a, b in itertools.pairwise(starts))
+    columns = (column.max(initial=0) for column in np.array_split(widths, count))
     return sum(columns) + gap * (count - 1)
 
 

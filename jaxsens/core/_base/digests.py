@@ -25,7 +25,7 @@ class Digest:
     on_host: bool = False  # The trace calls back into Python.
 
 
-class _Reader(pickle.Pickler):
+class _Hasher(pickle.Pickler):
     """Pickles only to hash. Code, JAX's arrays and what has no pickle are known by identity."""
 
     def __init__(self, *, closures: bool) -> None:
@@ -48,12 +48,12 @@ class _Reader(pickle.Pickler):
 
 def digest_of(value: object, *, closures: bool = False) -> Digest:
     """Of an object's attributes at any depth; and with `closures`, of what its functions hold."""
-    reader = _Reader(closures=closures)
+    hasher = _Hasher(closures=closures)
     try:
-        reader.dump(value)
+        hasher.dump(value)
     except Exception:
         return Digest(object())
-    return Digest(reader.hash.digest(), reader.held)
+    return Digest(hasher.hash.digest(), hasher.held)
 
 
 def digest_of_trace(function: Callable[..., object], *shapes: object, x64: bool) -> Digest:

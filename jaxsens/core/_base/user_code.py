@@ -35,7 +35,7 @@ class _Parts(NamedTuple):
         return self.structure.unflatten([own if v is None else v for v, own in pairs])
 
     def copy(self) -> "_Parts":
-        """It shares what cannot be edited, or cannot be copied.
+        """A deep copy, which shares what cannot be edited, or cannot be copied.
 
         It shares the structure too, whose static fields a library may compare by identity.
         """
@@ -86,7 +86,7 @@ def _latest(attributes: Digest) -> list[_Calls]:
 
 
 class _Code:
-    """Two are equal, and so share programs, if their models have the same attributes and traces.
+    """A model's code. Two are equal, and share programs, if their attributes and traces are.
 
     A result may be asked a question after the user's next edit, so a copy is kept. But a copy
     shares its globals and closures with the original.

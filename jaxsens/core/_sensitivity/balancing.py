@@ -66,7 +66,7 @@ def _stretch(strength: Array) -> Array:
 
 @_stretch.defjvp
 def _stretch_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """But it is the bound's slope there."""
+    """At Λ = 1 the loss is still the bound's slope, so a derivative needs the search."""
     return jnp.maximum(_stretch(*primals), 1e-2), jnp.zeros_like(tangents[0])
 
 

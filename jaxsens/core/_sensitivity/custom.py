@@ -57,7 +57,7 @@ class CustomModel:
         return dataclasses.replace(self, pair=pair, arms=arms)
 
     def for_standard_errors(self) -> "CustomModel":
-        """It gives NaN where its derivatives by the weights miss how it moves with them."""
+        """A copy that gives NaN where its derivatives miss how it moves with the weights."""
         return dataclasses.replace(self, for_errors=not self.smooth)
 
     def crossed_message(self) -> str:

@@ -28,7 +28,7 @@ class Scores(NamedTuple):
 
 
 def transformed(y: Values, quantile: Values, strength: ArrayLike, side: ArrayLike) -> Values:
-    """H. `side` is -1 for the lower bound and 1 for the upper."""
+    """The transformed outcome H. `side` is -1 for the lower bound and 1 for the upper."""
     residual = y - quantile
     return (
         quantile + namespace(residual).where(side * residual > 0, strength, 1 / strength) * residual

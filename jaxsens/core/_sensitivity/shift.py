@@ -13,7 +13,7 @@ from jaxsens.core._kernels.arms import Arms
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Shift:
-    """It gives the estimate as both of its bounds."""
+    """A solver that gives the estimate at a fixed `z` as both of its bounds."""
 
     z: Array  # (blocks, size)
     stabilised: bool = static()
