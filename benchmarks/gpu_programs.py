@@ -109,7 +109,9 @@ def cross_fit(run, study, n):
     folds.without_folds(
         run, study.method.propensity, design, study.treatment.start, weights, weights, out
     )
-    part = folds.Part(design.features, study.outcome.basis.hold, weights, weights, design.rows)
+    part = folds.Part(
+        design.features, study.statistic.regression.basis.hold, weights, weights, design.rows
+    )
     inverted = run.each(folds.normal_inverse, (part,), out)
     coef = run.each(folds.least_squares, (part,), out, inverted, shape(places))
     run.each(folds.near_quantile, (part, weights, 0.5, 0.1), out, inverted, coef)

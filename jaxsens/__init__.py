@@ -22,11 +22,12 @@ if TYPE_CHECKING:
     from jaxsens._analysis.results.pooling import pool
     from jaxsens._analysis.results.result import Result
     from jaxsens._analysis.run.tipping import TippingPoint
+    from jaxsens._features.dropout.option import Dropout
     from jaxsens._solvers.learning.learners import Learners
     from jaxsens._tables.design.periods import Periods
     from jaxsens._tables.design.replicates import Replicates
     from jaxsens._tables.design.survival import Survival
-    from jaxsens.core._parts import Dropout, Marginal
+    from jaxsens.core._parts import Marginal
 
 __version__ = "0.1.0"
 
@@ -64,7 +65,7 @@ _HOMES = {
     "Comparison": "_analysis.results.comparison",
     "Diagnostics": "_analysis.diagnostics.tables",
     "Draws": "_analysis.results.draws",
-    "Dropout": "core._parts",
+    "Dropout": "_features.dropout.option",
     "fixed_shift": "_analysis.fixed_shift",
     "Learners": "_solvers.learning.learners",
     "Lipschitz": "_analysis.options.lipschitz",

@@ -18,6 +18,7 @@ from jaxsens._analysis.results.fitted import Fitted
 from jaxsens._analysis.results.result import Result
 from jaxsens._analysis.run.job import make_job
 from jaxsens._errors import InputError
+from jaxsens._features.dropout.option import Dropout
 from jaxsens._peers import ALONE, Peers
 from jaxsens._runtime.devices.shards import MeshPeers
 from jaxsens._runtime.resources import Resources
@@ -27,7 +28,6 @@ from jaxsens._tables.design.replicates import Replicates
 from jaxsens._tables.design.survival import Survival
 from jaxsens._tables.table import Table
 from jaxsens.core import PropensityModel, SensitivityModel
-from jaxsens.core._parts import Dropout
 
 
 def analyze(

@@ -13,12 +13,12 @@ from jaxsens._analysis.options.arguments import Options, as_odds_ratios
 from jaxsens._analysis.options.labels import checked_labels
 from jaxsens._analysis.options.lipschitz import Lipschitz
 from jaxsens._errors import InputError
+from jaxsens._features.dropout.option import Dropout
 from jaxsens._presentation import canvas, report
 from jaxsens._tables.design.periods import Periods
 from jaxsens._tables.design.replicates import Replicates
 from jaxsens._tables.design.survival import Survival
 from jaxsens._tables.files.options import ReadOptions
-from jaxsens.core._parts import Dropout
 
 __all__ = [
     "Options",

@@ -29,6 +29,7 @@ from jaxsens.core import _parts as core
 from jaxsens.core._parts import (
     Arms,
     Data,
+    Means,
     Method,
     PyTree,
     Rows,
@@ -101,11 +102,12 @@ class Engine:
 
     def __init__(self, study: Study, resampling: Resampling, resources: Resources) -> None:
         self.study, self.resampling, self.resources = study, resampling, resources
-        self.rows = study.frame.layout.rows
+        self.rows = study.layout.rows
         self.placement = self.local = _for_the_full_sample(resources, self.rows)
         if resources.mesh is not None and not resources.partitioned:
             self.placement = OnMesh(resources.device, self.rows, resources.mesh)
-        columns = [study.design.features, *([study.outcome.basis.z] if study.outcome else [])]
+        regression = getattr(study.statistic, "regression", None)
+        columns = [study.design.features, *([regression.basis.z] if regression else [])]
         self._width = max(max(matrix.shape[1] for matrix in columns) - 1, 0)
 
     @functools.cached_property
@@ -116,7 +118,8 @@ class Engine:
     @property
     def arms(self) -> Arms:
         """The full sample's arms, on the host."""
-        return self.study.full.arms(self.study.frame)
+        means = Means.of(self.study)
+        return means.frame.arms(self.study.full, means.full)
 
     def perform(self, chain: Callable[..., PyTree], *args: PyTree) -> PyTree:
         """Run `chain(runner, study, *args)` on the full sample."""
@@ -139,7 +142,7 @@ class Engine:
         on_host: Callable[[Arms], np.ndarray] | None = None,
     ) -> Question:
         """With the full sample's answer, from the limits of its arms."""
-        means = self._finish(limits, self.study.full.offset, self.study.full.status)
+        means = self._finish(limits, self.study.statistic.offset, self.study.full.status)
         return Question(self.contrast(means), means, solvers, on_host)
 
     def contrast(self, means: Bounds) -> Bounds:
@@ -176,7 +179,7 @@ class Engine:
             plan, items = self.resampling.plan(rows), self.resampling.items(np.zeros(1), size, rows)
             core.resample(run, study, plan, self.resampling.words, solvers, *items)
         for solver in solvers:  # These compile quickly, so as the last they keep no core waiting.
-            core.full_limits(compiling, self.study, solver)
+            self.study.statistic.full_limits(compiling, self.study, solver)
 
     def need(self, extra: int = 0, *, float32: bool = False) -> memory.Need:
         """The memory that its resamples are expected to take."""
@@ -242,17 +245,17 @@ class Engine:
             items = jax.tree.map(run.split, self.resampling.items(numbers, size, rows))
             if question.on_host is None:
                 with run.recycling():
-                    found, fitted = core.resample(run, *shared, *items)
-                    results = run.fetch((found, fitted.offset, fitted.status))
+                    results = run.fetch(core.resample(run, *shared, *items))
                 found, *rest = jax.tree.map(lambda v: v[: len(numbers)], results)
                 return self._finish(np.concatenate(found, axis=1)[:, :count], *rest)
-            fitted = run.fetch(core.resample(run, *shared, *items)[1])
-            fitted = jax.tree.map(lambda v: v[: len(numbers)], fitted)
+            weighted = core.refit(run, *shared[:2], items[0])
+            both = run.fetch((weighted.rows, Means.of(study).refit(run, study, weighted)))
+            weights, refitted = both = jax.tree.map(lambda v: v[: len(numbers)], both)
             limits = np.full((len(numbers), count, 2, 2), np.nan)
-            for lane in np.flatnonzero(fitted.status == Status.OK):
-                one = jax.tree.map(operator.itemgetter(lane), fitted)
-                limits[lane] = question.on_host(one.arms(self.study.frame))
-            return self._finish(limits, fitted.offset, fitted.status)
+            for lane in np.flatnonzero(weights.status == Status.OK):
+                one = jax.tree.map(operator.itemgetter(lane), both)
+                limits[lane] = question.on_host(Means.of(self.study).frame.arms(*one))
+            return self._finish(limits, refitted.offset, weights.status)
 
         return bounds
 
@@ -263,4 +266,4 @@ class Engine:
 
 def _full_limits(run: Runner, study: Study, solver_factory: SolverFactory) -> Any:
     solvers = solver_factory(run, study)
-    return solvers, [core.full_limits(run, study, solver) for solver in solvers]
+    return solvers, [study.statistic.full_limits(run, study, solver) for solver in solvers]

@@ -9,7 +9,7 @@ from pathlib import Path
 from jaxsens._errors import InputError
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILED_LAYERS = "core", "_runtime", "_solvers"
+_COMPILED_LAYERS = "core", "_features", "_runtime", "_solvers"
 
 
 def source_files() -> list[str]:

@@ -11,7 +11,7 @@ from jaxsens._runtime.arrays.deferred import Deferred
 from jaxsens._runtime.engine import Engine
 from jaxsens.core import Status
 from jaxsens.core import _parts as core
-from jaxsens.core._parts import Runner, Solver, Study
+from jaxsens.core._parts import Means, Runner, Solver, Study
 
 
 def worst_case_weights(engine: Engine, solvers: tuple[Solver, ...]) -> np.ndarray:
@@ -21,13 +21,16 @@ def worst_case_weights(engine: Engine, solvers: tuple[Solver, ...]) -> np.ndarra
     """
 
     def chain(run: Runner, study: Study) -> list[Array]:
-        return [run.once(core.worst_case_weights, study.frame, one, study.full) for one in solvers]
+        frame, _, refitted, *_ = Means.of(study)
+        return [
+            run.once(core.worst_case_weights, frame, one, study.full, refitted) for one in solvers
+        ]
 
     found = engine.perform(chain)
     return _restored(engine.study, [(found[0][0], found[-1][1])])
 
 
-def influence(engine: Engine, solvers: tuple[Solver, ...], x: np.ndarray) -> np.ndarray:
+def influence(engine: Engine, solvers: tuple[Solver, ...], x: Any) -> np.ndarray:
     """The derivatives of the lower and upper bound by the weights, whose greatest is 1.
 
     They are `(2, 3, n)`, for the controls' mean, the treated's mean and the effect.
@@ -36,7 +39,9 @@ def influence(engine: Engine, solvers: tuple[Solver, ...], x: np.ndarray) -> np.
 
     def chain(run: Runner, study: Study, x: np.ndarray | None) -> Any:
         method = dataclasses.replace(study.method, guarded=False, folds=0)  # to share programs
-        study = study._replace(method=method, guard=None, fold=None, step_odds=())
+        study = study._replace(method=method, step_odds=())
+        if isinstance(study.statistic, Means):
+            study = study._replace(statistic=study.statistic._replace(guard=None, fold=None))
         study = study._replace(treatment=study.treatment._replace(start=None))
         return [run.once(core.influence, study, solver, x) for solver in solvers]
 
@@ -52,7 +57,7 @@ def influence(engine: Engine, solvers: tuple[Solver, ...], x: np.ndarray) -> np.
 
 def _restored(study: Study, parts: list[Any]) -> np.ndarray:
     """From some vectors of each shard to `(vectors, n)`, in the order of the table."""
-    layouts = (one.frame.layout for one in (study, *study.siblings))
+    layouts = (one.layout for one in (study, *study.siblings))
     pieces = [
         np.stack([layout.restore(vector) for vector in part])
         for layout, part in zip(layouts, parts, strict=True)

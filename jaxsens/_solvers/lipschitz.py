@@ -43,7 +43,7 @@ class Smooth(Bounding):
     def _solve(
         self, study: Study, lambdas: np.ndarray, z: np.ndarray, arms: Arms, *, update: bool
     ) -> np.ndarray:
-        limits, layout = np.empty((len(lambdas), 2, 2)), study.frame.layout
+        limits, layout = np.empty((len(lambdas), 2, 2)), study.layout
         row, real = (np.asarray(v).reshape(arms.mass.shape) for v in (layout.row, layout.real))
         for index in (0, 1):
             places = real & (np.asarray(arms.arm)[:, None] == index)

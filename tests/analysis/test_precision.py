@@ -188,4 +188,4 @@ def test_outcomes_that_are_not_read_do_not_shrink_the_deviation():
     left = np.where(np.arange(1500) % 4, np.nan, y)
     result = analyze(frame(x, a, left), covariates=["x0"], dropout=jaxsens.Dropout(), n_boot=0)
     within = pd.Series(left).groupby(a).transform(lambda v: v - v.mean())
-    assert_allclose(result._source.study.frame.deviation, within.std(ddof=0), rtol=1e-12)
+    assert_allclose(result._source.study.statistic.frame.deviation, within.std(ddof=0), rtol=1e-12)

@@ -14,8 +14,8 @@ import pytest
 from studies import ROOT, table
 
 import jaxsens
-from jaxsens._analysis.options.conflicts import _CONFLICTS
 from jaxsens._cli.app import app
+from jaxsens.core._problem.conflicts import _CONFLICTS
 
 # Those in docs/studies are run and checked by `make docs`.
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -17,7 +17,7 @@ from jaxsens._solvers.learning.sharp import Sharp
 from jaxsens._tables.formula.covariates import Design
 from jaxsens._threads import pieces
 from jaxsens.core import Status
-from jaxsens.core._parts import ModelledStep, Study
+from jaxsens.core._parts import Means, ModelledStep, Study
 
 _LARGEST = 10
 _BINS = 5
@@ -146,10 +146,10 @@ def _quantiles(found: Weighting, bounding: Sharp) -> pd.DataFrame | None:
 def _dropped_columns(job: Job, study: Study) -> tuple[str, ...]:
     sample = job.sample
     fitted: list[tuple[Design, ArrayLike]] = []
-    if (kept := job.kept if study.kept is None else study.kept) is not None:
+    if (kept := job.kept if study.treatment.kept is None else study.treatment.kept) is not None:
         fitted.append((sample.covariates, kept))
-    if study.outcome is not None:
-        fitted.append((sample.outcome_covariates or sample.covariates, study.outcome.basis.kept))
+    if (regression := Means.of(study).regression) is not None:
+        fitted.append((sample.outcome_covariates or sample.covariates, regression.basis.kept))
     later = [step.fitted for step in study.steps if isinstance(step, ModelledStep)]
     if sample.history is not None:
         for design, model in zip(sample.history.covariates[1:], later, strict=True):

@@ -9,7 +9,7 @@ from jaxsens._analysis.run.errors import Link
 from jaxsens._analysis.run.evidence import Evidence, is_analytic
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import listing
-from jaxsens.core._parts import Study, means_of
+from jaxsens.core._parts import Means, Study, means_of
 
 # In standard deviations of the outcome. It leaves room for a model that is solved by iteration.
 _TOLERANCE = 1e-3
@@ -23,7 +23,7 @@ def collect(job: Job, study: Study, evidence: Evidence) -> Iterator[str]:
     plain = np.clip(_weighted_means(study), *Link.of_arms(job.method.scale))
     found = np.array(evidence.arms.bounds)[:, np.argmin(evidence.lambdas)]
     misses = np.abs(found - plain).max(axis=0) * job.method.estimand.other
-    slack = _TOLERANCE * float(study.frame.deviation) + 1e-9 * np.abs(plain).max()
+    slack = _TOLERANCE * float(Means.of(study).frame.deviation) + 1e-9 * np.abs(plain).max()
     if misses[arm := int(np.argmax(misses))] > slack:
         yield (
             f"At Λ = 1, {name} gives the {('control', 'treated')[arm]} arm {found[0, arm]:.4g} to "
@@ -43,8 +43,8 @@ def collect(job: Job, study: Study, evidence: Evidence) -> Iterator[str]:
 
 def _weighted_means(study: Study) -> np.ndarray:
     """Each arm's estimate with no hidden confounding."""
-    full = study.full
-    arm, known, mass, value = map(np.asarray, full.arms(study.frame).terms)
+    full, means = study.full, Means.of(study)
+    arm, known, mass, value = map(np.asarray, means.frame.arms(full, means.full).terms)
     top, bottom = (np.bincount(arm, ((known + mass) * v).sum(axis=1), 2) for v in (value, 1))
     limits = np.tile(top / np.where(bottom > 0, bottom, 1), (1, 2, 1))
-    return np.asarray(means_of(study, limits, full.offset, full.status).lower[0])  # type: ignore[arg-type]
+    return np.asarray(means_of(study, limits, means.offset, full.status).lower[0])  # type: ignore[arg-type]

@@ -52,7 +52,7 @@ class Weighting(NamedTuple):
         own, other, seen = (np.resize(flags, len(names)) for flags in job.method.estimand)
         arm, log_odds = sample.arm.astype(np.int8), rowwise.arm_log_odds(study)
         weights = _by_row(study, _final_weights)
-        steps = tuple(study.frame.layout.restore(np.asarray(odds)) for odds in study.step_odds)
+        steps = tuple(study.layout.restore(np.asarray(odds)) for odds in study.step_odds)
         if steps or sample.history is not None:
             got = arm if sample.history is None else sample.history.as_treated[0].astype(np.int8)
             steps = np.exp(np.minimum(-np.choose(got, log_odds), _MAX_LOG_ODDS)), *steps
@@ -119,7 +119,7 @@ def effective_size(sample: Sample, weights: np.ndarray, rows: np.ndarray) -> flo
 
 
 def _final_weights(shard: Study) -> np.ndarray:
-    own = np.asarray(shard.frame.estimand.own)[np.asarray(shard.frame.layout.arm)]
+    own = np.asarray(shard.method.estimand.own)[np.asarray(shard.layout.arm)]
     weights = np.asarray(shard.full.weights).reshape(len(own), -1) * own[:, None]
     weights += np.asarray(shard.full.mass).reshape(weights.shape)
     for odds in shard.full.further:
@@ -129,5 +129,5 @@ def _final_weights(shard: Study) -> np.ndarray:
 
 def _by_row(study: Study, values: Callable[[Study], np.ndarray]) -> np.ndarray:
     shards = study, *study.siblings
-    pieces = [shard.frame.layout.restore(values(shard)) for shard in shards]
+    pieces = [shard.layout.restore(values(shard)) for shard in shards]
     return np.asarray(pieces[0] if len(pieces) == 1 else np.concatenate(pieces), np.float64)

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens._analysis.options.conflicts import check_together, unused_options
 from jaxsens._analysis.options.dropout import checked_dropout
 from jaxsens._analysis.options.labels import checked_labels
 from jaxsens._analysis.options.lipschitz import Lipschitz
+from jaxsens._analysis.options.models import is_custom
 from jaxsens._errors import InputError, check_choice, suggestion
+from jaxsens._features.dropout.option import Dropout
 from jaxsens._solvers.learning.learners import Learners
 from jaxsens._tables.design.folds import MAX_FOLDS, MAX_REPEATS, is_count
+from jaxsens._tables.design.periods import Periods
 from jaxsens._tables.design.replicates import Replicates
 from jaxsens._tables.design.roles import Level
+from jaxsens._tables.design.survival import Survival
 from jaxsens.core import SensitivityModel
 from jaxsens.core._parts import (
     ESTIMATORS,
@@ -24,10 +27,12 @@ from jaxsens.core._parts import (
     PROPENSITIES,
     RESAMPLINGS,
     SCALES,
-    Dropout,
+    Marginal,
     as_count,
     check_lambdas,
     check_model,
+    check_together,
+    unused_options,
 )
 
 DEFAULT_RESAMPLES = 1000
@@ -129,12 +134,22 @@ class Options:
             if not isinstance(self.learners, str):
                 raise InputError("learners must be 'boosting' or a jaxsens.Learners(...).")
             check_choice("learners", self.learners, ["boosting"])
-        check_together(filled)
-        unused = unused_options(self, filled)
+        filled.check_together()
+        unused = unused_options(vars(self), vars(filled))
         if "propensity" in unused:
             check_choice("propensity", self.propensity, PROPENSITIES)
             filled = dataclasses.replace(filled, propensity="logit")
         return dataclasses.replace(filled, unused=tuple(unused.values()))
+
+    def check_together(self) -> None:
+        """Refuse, by name, options that cannot go together."""
+        chosen = vars(self) | {
+            "power": self.model.power if type(self.model) is Marginal else None,
+            "own_model": self.model if is_custom(self.model) else None,
+            "censoring": self.outcome if isinstance(self.outcome, Survival) else None,
+            "periods": self.treatment if isinstance(self.treatment, Periods) else None,
+        }
+        check_together(chosen, {"lipschitz=": "model=Lipschitz(...)"} if self.model else None)
 
     def _lipschitz(self) -> Lipschitz | None:
         """It can be given as either of two options."""

@@ -7,8 +7,9 @@ from typing import cast
 import numpy as np
 
 from jaxsens._errors import InputError
+from jaxsens._features.dropout.option import Dropout
 from jaxsens._tables.sample import Sample
-from jaxsens.core._parts import Dropout, check_lambdas
+from jaxsens.core._parts import check_lambdas
 
 _MAX_LAMBDA = 1e9
 

@@ -47,7 +47,7 @@ class Lipschitz(SensitivityModel):
         0   1.42   5.19
     """
 
-    _smooth = True
+    _smooth = _lipschitz = True
 
     constant: float
     columns: Sequence[str] | None = None

@@ -55,7 +55,7 @@ def benchmark(job: Job, study: Study, groups: Mapping[str, set[str]]) -> pd.Data
     rows = []
     for name, members in groups.items():
         # A zero column is dropped by the fit, and keeps the shape that is already compiled.
-        reduced = rowwise.log_odds_with(engine, design.without(members), job.arrays.weights)
+        reduced = rowwise.log_odds_with(engine, design.without(members), job.sample.scaled_weights)
         if reduced is None:
             message = f"The propensity fit without {name!r} failed, so it has no benchmark."
             cautions.emit([job.labels.in_warning(message)])

@@ -14,19 +14,19 @@ from jaxsens._analysis.results import benchmarks, record
 from jaxsens._analysis.results.conditional import conditional_bounds
 from jaxsens._analysis.results.omitted import omitted_variable
 from jaxsens._analysis.results.source import Source
-from jaxsens._analysis.results.survival_curves import SurvivalCurves
 from jaxsens._analysis.run.evidence import Evidence, gather
 from jaxsens._analysis.run.fit import fit
 from jaxsens._analysis.run.gaps import Aim, Curve, QuantileCurve
 from jaxsens._analysis.run.job import Job
 from jaxsens._analysis.run.tipping import Search, TippingPoint, find_tipping_point
 from jaxsens._errors import InputError
+from jaxsens._features.censoring.curves import SurvivalCurves
 from jaxsens._presentation.findings import Setting
 from jaxsens._presentation.survival import Curves
 from jaxsens._runtime import rowwise
 from jaxsens._solvers.learning.sharp import Sharp
 from jaxsens.core import Bounds
-from jaxsens.core._parts import INTERVALS, Study, with_dropout_strength
+from jaxsens.core._parts import INTERVALS, Study, with_strength
 
 # A summary refits the propensity for each covariate only while that stays quick: rows × columns²
 # × covariates.
@@ -117,9 +117,7 @@ class Fitted(Source):
         )
         question = again.bounding.ask(again.engine, lambdas)
         (solvers,) = again.bounding.differentiable(again.engine, lambdas, question)
-        slopes = (
-            rowwise.influence(again.engine, solvers, self.job.arrays.x)[:, -1] / sample.heaviest
-        )
+        slopes = rowwise.influence(again.engine, solvers, self.job.data.x)[:, -1] / sample.heaviest
         return sample.by_row({"lower": slopes[0], "upper": slopes[1]})
 
     def curves(self, strength: object, times: object) -> pd.DataFrame:
@@ -137,7 +135,7 @@ class Fitted(Source):
         if strength == self.job.dropout_strength:
             return self
         job = self.job.with_dropout_strength(strength)
-        study = self.job.reopen(self.study).perform(with_dropout_strength, np.array(strength))
+        study = self.job.reopen(self.study).perform(_with_last_strength, np.array(strength))
         study, one = study._replace(method=job.method), np.ones(1)
         engine, bounding = job.reopen(study), job.bounding()
         return Fitted(job, study, gather(job, engine, bounding, one, bounding.ask(engine, one)), 1)
@@ -222,3 +220,7 @@ class Reopened:
         return QuantileCurve(
             aim, known.lambdas, known.draws, given.alpha / 2, rerun, widens=self.bounding.widens
         )
+
+
+def _with_last_strength(run: Any, study: Study, strength: Any) -> Study:
+    return with_strength(run, study, -1, strength)

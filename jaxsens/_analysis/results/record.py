@@ -210,7 +210,7 @@ def digest(job: Job) -> bytes:
     """A fingerprint of the whole options value and of the sample, for processes to compare."""
     total = hashlib.sha256(without_addresses(options(job)).encode())
     model = job.options.propensity
-    arrays = job.arrays, job.resampling, job.options.shift, job.method, job.sample.folds
+    arrays = job.data, job.resampling, job.options.shift, job.method, job.sample.folds
     for leaf in jax.tree.leaves((arrays, getattr(model, "__dict__", None))):
         values = np.ascontiguousarray(leaf) if isinstance(leaf, _NUMERIC) else np.empty(0)
         total.update(repr(values.shape).encode())

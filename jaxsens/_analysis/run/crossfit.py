@@ -74,7 +74,7 @@ def _held_out(job: Job, task: Task, doubts: list[str]) -> tuple[np.ndarray, np.n
 def _by_the_model(job: Job, task: Task, doubts: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
     model = job.method.propensity
     plain = dataclasses.replace(job.method, estimator=ESTIMATORS["sipw"])
-    (data,) = padding.pad(job.arrays, plain, job.resources)
+    (data,) = padding.pad(job.data, plain, job.resources)
     folded = Folded(task, data.rows, job.resources)
     order = np.minimum(np.arange(data.rows.places, dtype=np.int32), len(task.a) - 1)
     given = data.x, data.weights, data.rows, order

@@ -135,7 +135,7 @@ def sandwich_errors(
     Differentiating stacked estimating equations by a row's weight gives -J⁻¹ ψ for that row, so the
     sandwich J⁻¹ Σ J⁻ᵀ is the sum of squares of those derivatives, totalled by sampling unit.
     """
-    x, _, _, weights, *_ = job.arrays
+    x, _, _, weights, *_ = job.data
     variances, custom = [], job.method.sensitivity is not None
     if custom:
         questions = (tuple(map(for_standard_errors, solvers)) for solvers in questions)

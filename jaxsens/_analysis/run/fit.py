@@ -20,7 +20,7 @@ def fit(job: Job, solver_factory: SolverFactory | None) -> Engine:
     """Fit the full sample, or say why not. `solver_factory` is what will be asked first."""
     resources, resampling = job.resources, job.resampling
     draws = resampling.n_boot * np.size(job.options.lambdas)
-    parts = padding.pad(job.arrays, job.method, resources, 48 * draws, job.sample.peers)
+    parts = padding.pad(job.data, job.method, resources, 48 * draws, job.sample.peers)
     study = engine.fit(parts, job.method, resampling, resources, solver_factory)
     if Status(int(study.full.status)) in (Status.SEPARATED, Status.NOT_CONVERGED):
         _check_models(job, study)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxsens._analysis.options.arguments import DEFAULT_RESAMPLES, Options, as_resamples
-from jaxsens._analysis.options.conflicts import check_together
 from jaxsens._analysis.options.dropout import dropout_matrix, strength_of
 from jaxsens._analysis.options.lipschitz import reach_function
 from jaxsens._analysis.options.models import is_default, model_matrix, named_columns, power_of
 from jaxsens._analysis.run.naming import labels_of
 from jaxsens._analysis.run.task import task_of
 from jaxsens._errors import InputError
+from jaxsens._features.censoring import step as censoring
+from jaxsens._features.periods import step as periods
 from jaxsens._presentation.labels import Labels
-from jaxsens._runtime.arrays.padding import Arrays
 from jaxsens._runtime.engine import Engine
 from jaxsens._runtime.resampling import Resampling
 from jaxsens._runtime.resources import Resources
@@ -29,7 +29,18 @@ from jaxsens._tables.formula.matrix import Columns
 from jaxsens._tables.reading import read_sample
 from jaxsens._tables.sample import Sample
 from jaxsens._tables.table import Table
-from jaxsens.core._parts import INTERVALS, SCALES, FixedScores, Method, Study, as_method
+from jaxsens.core._parts import (
+    INTERVALS,
+    SCALES,
+    Data,
+    FixedScores,
+    Method,
+    Rows,
+    StepData,
+    Study,
+    as_method,
+    loss_by_logit,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,31 +56,41 @@ class Job:
     repeats: tuple[Split, ...] = ()  # the sets of folds after the sample's own
 
     @property
-    def arrays(self) -> Arrays:
+    def data(self) -> Data:
+        """The sample as the core takes it, but with no padding yet."""
         sample, outcome = self.sample, self.sample.outcome_covariates
         x = sample.covariates.matrix
         if sample.scores is not None:
             x, outcome = sample.scores[:, None], outcome or sample.covariates
-        weights = sample.scaled_weights
-        more: dict[str, Any] = {"people": sample.frequency}
-        more["fold"] = sample.folds if self.method.folds else None
-        more["level"] = sample.arm if sample.has_others else None
-        more["power"] = power_of(self.options.model, sample)
-        if self.method.sensitivity is not None:
-            more["model_x"] = model_matrix(self.options.model, sample)
-        if sample.follow_up is not None:
-            more["time"] = sample.follow_up.time
-            more["lost"] = sample.follow_up.lost(self.options.outcome.horizon)
-        dropout, later = None, list[tuple[np.ndarray, np.ndarray]]()
-        if self.options.dropout is not None:
-            dropout, strength = (dropout_matrix(sample), self.stayed), self.dropout_strength
-            more["dropout_strength"] = None if strength == 1 else np.array(strength)
+        steps: list[Any] = []
+        response = None
         if (history := sample.history) is not None:
-            matrices = (design.matrix for design in history.covariates)
-            (_, more["first_period"]), *later = zip(matrices, history.as_treated, strict=True)
-        more = {name: values for name, values in more.items() if values is not None}
-        outcome_x = outcome.matrix if outcome else None
-        return Arrays(x, sample.a, sample.y, weights, outcome_x, more, dropout, tuple(later))
+            response = history.as_treated[0]
+            for design, given in zip(history.covariates[1:], history.as_treated[1:], strict=True):
+                steps.append(StepData(periods.fit, given, design.matrix))
+        elif self.leaving:
+            matrix = None if self.options.dropout is None else dropout_matrix(sample)
+            strength = None if self.dropout_strength == 1 else np.array(self.dropout_strength)
+            fit: Any = loss_by_logit
+            time = None
+            if sample.follow_up is not None:
+                fit, time = censoring.fit, sample.follow_up.time
+            steps.append(StepData(fit, self.stayed, matrix, 0, strength, time))  # type: ignore[arg-type]
+        arrays: dict[str, Any] = {
+            "x": x,
+            "a": sample.a,
+            "y": sample.y,
+            "weights": sample.scaled_weights,
+            "outcome_x": outcome.matrix if outcome else None,
+            "level": sample.arm if sample.has_others else None,
+            "response": response,
+            "people": sample.frequency,
+            "fold": sample.folds if self.method.folds else None,
+            "power": power_of(self.options.model, sample),
+            "model_x": self.method.sensitivity and model_matrix(self.options.model, sample),
+        }
+        rows = Rows.single(len(x), cpu=self.resources.cpu)
+        return Data(**arrays, rows=rows, columns=x.shape[1], steps=tuple(steps))
 
     @property
     def stayed(self) -> np.ndarray:
@@ -186,7 +207,7 @@ def make_job(data: Any, options: Options, extras: Mapping[str, list[Any]]) -> Jo
     if isinstance(options.learners, Learners):
         settled["learners"] = copy_of(options.learners)
     options = dataclasses.replace(options, **settled)
-    check_together(options)
+    options.check_together()
     folds = 0 if sample.folds is None or method.estimator.learned else int(sample.folds.max()) + 1
     return Job(options, sample, _method(options, folds), resources, labels=labels)
 

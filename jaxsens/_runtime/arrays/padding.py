@@ -5,9 +5,10 @@ A padded row repeats the first row with weight zero, and a padded column is zero
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -28,20 +29,6 @@ _FEW_ROWS = 32768
 _MANY_ROWS = 2**21
 
 
-class Arrays(NamedTuple):
-    """A sample as it is, with no padding."""
-
-    x: np.ndarray
-    a: np.ndarray
-    y: np.ndarray
-    weights: np.ndarray
-    outcome_x: np.ndarray | None  # None: the same as x
-    more: Mapping[str, np.ndarray]  # the optional arrays of `Data`
-    # The covariates and the response of `Data.dropout`, and of each of `Data.later_periods`.
-    dropout: tuple[np.ndarray, np.ndarray] | None = None
-    later_periods: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
-
-
 def capacity(n: int, *, skips: bool) -> int:
     """The most rows of the tables that share programs with one of `n` rows."""
     if skips and n <= _SMALL_CAPACITIES[-1]:
@@ -60,7 +47,7 @@ def width(p: int, n: int) -> int:
 
 
 def pad(
-    arrays: Arrays, method: Method, resources: Resources, extra: int = 0, peers: Peers = ALONE
+    data: Data, method: Method, resources: Resources, extra: int = 0, peers: Peers = ALONE
 ) -> list[Data]:
     """Pad a sample, as far as memory allows, or refuse one that is too large.
 
@@ -68,32 +55,32 @@ def pad(
     """
     model, estimator, cpu = method.propensity, method.estimator, resources.cpu
     if not estimator.models_outcome:
-        arrays = arrays._replace(outcome_x=None)
-    elif arrays.outcome_x is None and model.foreign:
-        arrays = arrays._replace(outcome_x=arrays.x)
-    (n, p), k = arrays.x.shape, 0 if arrays.outcome_x is None else arrays.outcome_x.shape[1]
+        data = data._replace(outcome_x=None)
+    elif data.outcome_x is None and model.foreign:
+        data = data._replace(outcome_x=data.x)
+    n, p = len(data.a), data.columns
+    k = 0 if data.outcome_x is None else _shape(data.outcome_x)[1]
     if resources.partitioned:
-        return _shards(arrays, method, resources, peers, (p, k))
-    steps = filter(None, (arrays.dropout, *arrays.later_periods))
-    extra += sum(_machine.sample_bytes(*x.shape) for x, _ in steps)
-    if arrays.dropout is not None and "time" in arrays.more:  # Cox's Hessian takes as much again.
-        extra += _machine.sample_bytes(*arrays.dropout[0].shape)
+        return _shards(data, method, resources, peers, (p, k))
+    for step in data.steps:  # The Hessian of a model of times takes as much again.
+        if step.x is not None:
+            extra += _machine.sample_bytes(*_shape(step.x)) * (1 if step.time is None else 2)
     memory.check(n, max(p, k), estimator, resources, extra)
     rows = Rows.padded(n, capacity(n, skips=cpu and not model.foreign), cpu=cpu)
     widths = p if model.foreign else width(p, n), width(k, n)
-    widest = widths[0] if arrays.outcome_x is None else max(widths)
+    widest = widths[0] if data.outcome_x is None else max(widths)
     need = memory.Need.of(rows.places, widest, estimator, resources, extra)
     if sum(need) > memory.available(resources):
         rows, widths = Rows.exact(n, cpu=cpu), (p, k)
-    return _padded(arrays, method, [(range(n), rows)], widths)
+    return _padded(data, method, [(range(n), rows)], widths)
 
 
 def _shards(
-    arrays: Arrays, method: Method, resources: Resources, peers: Peers, columns: tuple[int, int]
+    data: Data, method: Method, resources: Resources, peers: Peers, columns: tuple[int, int]
 ) -> list[Data]:
     """All devices run one program, so each shard is padded like the largest."""
     assert resources.mesh is not None
-    n, count, cpu = len(arrays.a), len(resources.mesh.local_devices), resources.cpu
+    n, count, cpu = len(data.a), len(resources.mesh.local_devices), resources.cpu
     sizes, shares = zip(*peers.gather((n, -(-n // count))), strict=True)
     if sum(sizes) >= 2**32 - 1:
         raise InputError(f"The parts have {sum(sizes):,} rows. The limit is {2**32 - 2:,}.")
@@ -106,23 +93,22 @@ def _shards(
         rows = Rows.padded(stop - start, most, cpu=cpu)
         rows = dataclasses.replace(rows, axis=AXIS, first=np.uint32(before + start))
         parts.append((range(start, stop), rows))
-    return _padded(arrays, method, parts, widths)
+    return _padded(data, method, parts, widths)
 
 
 def _padded(
-    arrays: Arrays, method: Method, parts: list[tuple[range, Rows]], widths: Sequence[int]
+    data: Data, method: Method, parts: list[tuple[range, Rows]], widths: Sequence[int]
 ) -> list[Data]:
-    x, a, y, weights, outcome_x, more, dropout, later_periods = arrays
     spans, shards = zip(*parts, strict=True)
     rows, model = shards[0], method.propensity
 
-    def matrices(values: np.ndarray, shape: tuple[int, int], orthonormal: bool) -> list[Any]:
+    def matrices(values: Any, shape: tuple[int, int], orthonormal: bool) -> list[Any]:
         if orthonormal and rows.cpu:
             return [Deferred(values, spans, shape)] * len(parts)
         return [pad_matrix(values, shape, part) for part in spans]
 
-    def data(part: range, rows: Rows, x: Any, outcome_x: Any) -> Data:
-        def padded(values: np.ndarray, fill: float | None = None) -> Array:
+    def shard(part: range, rows: Rows, x: Any, outcome_x: Any) -> Data:
+        def padded(values: Any, fill: float | None = None) -> Array:
             if values.ndim == 0:
                 return for_core(values)
             if values.ndim == 2:
@@ -130,25 +116,31 @@ def _padded(
             fill = values[part.start] if fill is None else fill
             return for_core(pad_vector(values[part.start : part.stop], rows, fill))
 
-        optional = {name: padded(values) for name, values in more.items()}
-        columns = cast(int, np.int32(arrays.x.shape[1]))
-        vectors = padded(a), padded(y), padded(weights, 0)
-        whole = Data(x, *vectors, outcome_x, rows, columns, **optional)  # type: ignore[arg-type]
+        def step(given: StepData) -> StepData:
+            new = jax.tree.map(padded, dataclasses.replace(given, x=None, columns=np.int32(0)))
+            if given.x is None:
+                return new
+            n, p = _shape(given.x)
+            (x,) = matrices(given.x, (rows.places, max(width(p, n), 1)), True)  # It has no shards.
+            return dataclasses.replace(new, x=x, columns=np.int32(p))
 
-        def step(x: np.ndarray, response: np.ndarray) -> StepData:
-            n, p = x.shape
-            (matrix,) = matrices(x, (rows.places, max(width(p, n), 1)), True)  # It has no shards.
-            return StepData(matrix, cast(int, np.int32(p)), padded(response))
+        apart = {"x": x, "outcome_x": outcome_x, "weights": padded(data.weights, 0), "rows": rows}
+        apart |= {"columns": np.int32(data.columns), "steps": tuple(map(step, data.steps))}
+        rest = {name: values for name, values in data._asdict().items() if name not in apart}
+        return Data(**jax.tree.map(padded, rest), **apart)
 
-        later = tuple(itertools.starmap(step, later_periods))
-        return whole._replace(dropout=dropout and step(*dropout), later_periods=later)
-
-    first = matrices(x, (len(x) if model.exact_rows else rows.places, widths[0]), model.orthonormal)
+    height = int(data.rows.count) if model.exact_rows else rows.places
+    first = matrices(data.x, (height, widths[0]), model.orthonormal)
     second = [None] * len(parts)
-    if outcome_x is not None:
-        second = matrices(outcome_x, (rows.places, widths[1]), True)
-    return list(map(data, spans, shards, first, second))
+    if data.outcome_x is not None:
+        second = matrices(data.outcome_x, (rows.places, widths[1]), True)
+    return list(map(shard, spans, shards, first, second))
 
 
 def _round_up(count: int, step: int) -> int:
     return -(-count // step) * step
+
+
+def _shape(matrix: Any) -> tuple[int, int]:
+    """Before padding, the covariates are arrays on the host."""
+    return matrix.shape

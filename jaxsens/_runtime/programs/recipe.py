@@ -69,7 +69,13 @@ class Recipe(NamedTuple):
     @property
     def foreign(self) -> bool:
         """Whether it runs code from outside this package."""
-        ours = "jaxsens.core.", "jaxsens._runtime.", "jaxsens._solvers.", "builtins"
+        ours = (
+            "jaxsens.core.",
+            "jaxsens._runtime.",
+            "jaxsens._solvers.",
+            "jaxsens._features.",
+            "builtins",
+        )
         return any(
             getattr(node, "foreign", False) or not node.__module__.startswith(ours)
             for node in (self.step, *_node_types(self.structure))

@@ -22,7 +22,7 @@ from jaxsens._solvers.learning.quantiles import Quantiles
 from jaxsens._threads import in_threads
 from jaxsens.core import Bounds
 from jaxsens.core import _parts as core
-from jaxsens.core._parts import SIDES, Scores, Solver
+from jaxsens.core._parts import SIDES, Means, Scores, Solver
 
 
 class Split(NamedTuple):
@@ -67,9 +67,9 @@ class Sharp(Bounding):
         terms, means = np.zeros((len(lambdas), 2, 2, len(weights))), []
         for one in self._terms(engine, lambdas):
             terms += one / (1 + len(self.further))
-            means.append(one @ weights / study.full.target + study.frame.centre)
+            means.append(one @ weights / study.full.target + study.statistic.centre)
         self._means |= dict(zip(lambdas, np.stack(means, axis=1), strict=True))
-        solvers = tuple(Scores(np.take(one, study.frame.layout.row, axis=-1)) for one in terms)
+        solvers = tuple(Scores(np.take(one, study.layout.row, axis=-1)) for one in terms)
         return engine.ask(lambda run, study: solvers, len(lambdas))
 
     def repeats(self, lambdas: np.ndarray) -> Bounds | None:
@@ -90,7 +90,7 @@ class Sharp(Bounding):
         """Each row's score for the bounds on the ATE: `(repeats, side, n)`."""
         terms = np.concatenate(list(self._terms(engine, np.array([strength]))))
         control, treated = terms[:, :, 0], terms[:, :, 1]
-        return treated - control[:, ::-1] + np.diff(engine.study.frame.centre)
+        return treated - control[:, ::-1] + np.diff(engine.study.statistic.centre)
 
     def _terms(self, engine: Engine, lambdas: np.ndarray) -> Iterator[np.ndarray]:
         """For each repeat, `Scores.terms` at each Λ, in the order of the table."""
@@ -118,7 +118,7 @@ class Sharp(Bounding):
                         known = arm, log_odds[repeat], self._two_values, self.doubts
                         self._arms[repeat, arm] = _Arm(task, engine, *known)
                     elif not estimand.other[arm] and estimand.seen[arm]:
-                        centred = task.y - engine.study.frame.centre[arm]
+                        centred = task.y - engine.study.statistic.centre[arm]
                         terms[:, :, arm] = np.where(task.a == arm, centred, 0)
                 found = self._scores(
                     repeat, [(float(lambdas[i]), arm, side) for i, arm, side in cases]
@@ -172,7 +172,7 @@ class _Arm:
     ) -> None:
         study, given = engine.study, task.learners
         self.task, self.rows, self.two_values = task, task.arm(arm), two_values
-        self.centre, self.own = study.frame.centre[arm], study.method.estimand.own[arm]
+        self.centre, self.own = study.statistic.centre[arm], study.method.estimand.own[arm]
         self.inside = task.a == arm
         self.odds = np.zeros(len(task.a))
         self.odds[self.rows] = np.exp(-SIDES[arm] * log_odds[self.rows])
@@ -205,7 +205,7 @@ class _Arm:
             )
 
     def _linear(self, engine: Engine, arm: int) -> LinearArm:
-        layout, outcome = engine.study.frame.layout, engine.study.outcome
+        layout, outcome = engine.study.layout, Means.of(engine.study).regression
         basis: Any = None
         if outcome is not None:
             place = layout.restore(np.arange(layout.rows.places))

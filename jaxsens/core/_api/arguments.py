@@ -2,6 +2,7 @@
 
 import operator
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,8 +14,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxsens._errors import AnalysisWarning, InputError, check_choice
 from jaxsens.core._inference.plans import RESAMPLINGS
 from jaxsens.core._inference.sampling import Sampling
+from jaxsens.core._problem.conflicts import check_together
 
 Lambdas = ArrayLike | list[float] | tuple[float, ...]
+Histories = ArrayLike | Sequence[ArrayLike]  # the covariates; or those of each period
+Plan = Sequence[int]  # a treatment for each period
 
 # Rounding that moves a column by more than this share of its spread is warned of.
 _FLATTENED = 1e-4
@@ -115,8 +119,7 @@ def as_sampling(
 ) -> Sampling:
     """Check how the rows were sampled, and how they are to be resampled."""
     check_choice("resampling", resampling, RESAMPLINGS)
-    if resampling == "poisson" and strata is not None:
-        raise InputError("resampling='poisson' cannot go with strata=, whose sizes are fixed.")
+    check_together({"resampling": resampling, "strata": strata})
     labels = as_labels("cluster", cluster, y), as_labels("strata", strata, y)
     return Sampling(*labels, resampling == "poisson")
 

@@ -1,20 +1,29 @@
 """The bounds in each resample."""
 
+import functools
 from typing import Unpack
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsens.core._api.arguments import Lambdas, as_count, as_lambdas, as_sampling, device_of
+from jaxsens._features.censoring.censored import Censored
+from jaxsens.core._api.arguments import (
+    Histories,
+    Lambdas,
+    as_count,
+    as_lambdas,
+    as_sampling,
+    device_of,
+)
+from jaxsens.core._api.every_arm import count_arms, of_every_arm
 from jaxsens.core._api.problem import Options, Problem, as_problem, solver_at
-from jaxsens.core._api.selection import Histories
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.status import Bounds
 from jaxsens.core._inference.sampling import Sampling
 from jaxsens.core._kernels import slices
-from jaxsens.core._problem.censored import Censored
-from jaxsens.core._problem.draws import Slicing, draws_of
+from jaxsens.core._problem.draws import Slicing, mean_draws
+from jaxsens.core._problem.scales import contrast
 
 
 def bootstrap(
@@ -29,6 +38,7 @@ def bootstrap(
     strata: ArrayLike | None = None,
     resampling: str = "multinomial",
     slice_size: int | None = None,
+    by_arm: bool = False,
     **options: Unpack[Options],
 ) -> Bounds:
     """`bounds` in each of `n_boot` resamples of the rows, as one compiled program.
@@ -44,11 +54,13 @@ def bootstrap(
         resampling: "multinomial", or "poisson" for an independent count for each row or cluster.
         slice_size: The most resamples to run at once. It changes memory and speed, not the draws.
             The default suits the backend. Lower it when you `vmap` over many data sets.
+        by_arm: Give each arm's draws in place of the effect's: `arm_bounds` in each resample.
 
     The other arguments are those of `bounds`.
 
     Returns:
         `lower` and `upper` of shape `(n_boot, len(lambdas))`, and a `status` for each resample.
+        With `by_arm`, they have a last axis for the arms.
 
     Examples:
         >>> import jax
@@ -58,9 +70,12 @@ def bootstrap(
         >>> core.bootstrap(jax.random.key(0), x, a, y, 1.5, n_boot=100).lower.shape
         (100, 1)
     """
+    arms = None
+    if by_arm:
+        arms = options["arms"] = count_arms(a, options)
     problem = as_problem(x, a, y, **options)
     sampling = as_sampling(cluster, strata, resampling, problem.data.y)
-    return resampled(key, problem, sampling, lambdas, n_boot, slice_size)
+    return resampled(key, problem, sampling, lambdas, n_boot, slice_size, arms)
 
 
 def resampled(
@@ -70,23 +85,26 @@ def resampled(
     lambdas: Lambdas,
     n_boot: int,
     slice_size: int | None,
+    arms: int | None = None,
 ) -> Bounds:
-    """`bootstrap`, for a checked problem."""
-    like = problem.data.y
-    cpu = problem.data.rows.cpu
-    # Half, since reverse mode takes six times a slice's memory.
-    budget = slices.CPU_BUDGET if cpu else slices.accelerator_budget(device_of(like)) // 2
-    draws = _bootstrap(
-        jax.random.key_data(key),
-        problem,
-        sampling,
-        as_lambdas(lambdas, like),
-        n_boot=as_count("n_boot", n_boot, 1),
-        size=None if slice_size is None else as_count("slice_size", slice_size, 1),
-        budget=budget,
+    """`bootstrap`, for a checked problem. Given the number of `arms`, it is of each."""
+    slicing, strengths = (
+        as_slicing(problem, n_boot, slice_size),
+        as_lambdas(lambdas, problem.data.y),
     )
+    seed = jax.random.key_data(key)
+    draws = _bootstrap(seed, problem, sampling, strengths, slicing=slicing, arms=arms)
     problem.check_model(draws.status)
     return draws
+
+
+def as_slicing(problem: Problem, n_boot: int, slice_size: int | None) -> Slicing:
+    """Check the two counts."""
+    like, cpu = problem.data.y, problem.data.rows.cpu
+    # Half, since reverse mode takes six times a slice's memory.
+    budget = slices.CPU_BUDGET if cpu else slices.accelerator_budget(device_of(like)) // 2
+    size = None if slice_size is None else as_count("slice_size", slice_size, 1)
+    return Slicing(as_count("n_boot", n_boot, 1), size, budget)
 
 
 @compiled
@@ -96,11 +114,16 @@ def _bootstrap(
     sampling: Sampling,
     lambdas: Array,
     *,
-    n_boot: int,
-    size: int | None,
-    budget: int,
+    slicing: Slicing,
+    arms: int | None,
 ) -> Bounds:
     plan, valid = sampling.plan(seed, problem.data.y, problem.data.rows)
-    study = problem.fit(valid, resampled=True)
-    solver = solver_at(study, lambdas)
-    return draws_of(study, plan, seed, solver, Slicing(n_boot, size, budget))
+
+    def means(problem: Problem) -> Bounds:
+        study = problem.fit(valid, resampled=True)
+        return mean_draws(study, plan, seed, solver_at(study, lambdas), slicing)
+
+    if arms is not None:
+        return of_every_arm(means, problem, arms)
+    # Reverse mode then keeps the means alone, and none of what the contrast makes of them.
+    return jax.checkpoint(functools.partial(contrast, scale=problem.method.scale))(means(problem))

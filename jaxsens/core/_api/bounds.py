@@ -1,35 +1,34 @@
 """The full sample's bounds, and what attains them."""
 
-import dataclasses
 from typing import Unpack
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
+from jaxsens._features.censoring.censored import Censored
+from jaxsens._features.dropout.option import Dropout
 from jaxsens.core._api.arguments import (
+    Histories,
     Lambdas,
+    Plan,
     as_lambdas,
     as_outcomes,
     as_scalar,
     as_vector,
     working_type,
 )
-from jaxsens.core._api.problem import MAX_ARMS, Options, Problem, as_problem, solver_at
-from jaxsens.core._api.selection import Histories, Plan
+from jaxsens.core._api.every_arm import count_arms, of_every_arm
+from jaxsens.core._api.problem import Options, Problem, as_problem, solver_at
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.numerics import epsilon
 from jaxsens.core._base.runner import INLINE
-from jaxsens.core._base.status import Bounds, Status, first_failure
+from jaxsens.core._base.status import Bounds, Status
 from jaxsens.core._fitting.protocol import PropensityModel
 from jaxsens.core._problem import questions
-from jaxsens.core._problem.censored import Censored
-from jaxsens.core._problem.line import limits, means_of
-from jaxsens.core._problem.questions import evaluate, shift_solver
-from jaxsens.core._selection.dropout import Dropout
+from jaxsens.core._problem.means import Means
+from jaxsens.core._problem.questions import evaluate, full_means, shift_solver
 from jaxsens.core._sensitivity.extremes import least_and_greatest
 from jaxsens.core._sensitivity.protocol import SensitivityModel
 
@@ -43,12 +42,12 @@ def bounds(
     weights: ArrayLike | None = None,
     estimand: str = "ate",
     estimator: str = "sipw",
-    propensity: str | PropensityModel = "logit",
+    propensity: str | PropensityModel | ArrayLike = "logit",
     model: SensitivityModel | None = None,
     outcome_x: ArrayLike | None = None,
     scale: str = "difference",
     trim: float | None = None,
-    arms: int = 2,
+    arms: int | None = None,
     dropout: Dropout | None = None,
     treated: Plan | None = None,
     control: Plan | None = None,
@@ -68,14 +67,16 @@ def bounds(
         weights: Non-negative row weights, of any overall scale.
         estimand: "ate", "att", "atc", "ato", "mean" or "nonrespondent_mean".
         estimator: "sipw", "saipw", "ipw", "aipw" or "quantile_balancing".
-        propensity: "logit", "probit", "cloglog", "calibrated" or a `PropensityModel`.
+        propensity: "logit", "probit", "cloglog", "calibrated" or a `PropensityModel`. Or known
+            propensities, which are not refitted: `(n,)` chances that `a` is 1, or `(n, arms)`.
         model: The sensitivity model, for "sipw" and "saipw": a `jaxsens.Marginal`, which is the
             default, a `jaxsens.Lipschitz`, or a `SensitivityModel` of your own.
         outcome_x: Covariates of the outcome or quantile regression, if not `x`.
         scale: "difference", "risk_ratio" or "odds_ratio".
         trim: Keep the rows whose fitted propensity is in [trim, 1 - trim]. It is not traced.
         arms: With more than two, `a` runs from 0 to `arms - 1`, and one multinomial logit is
-            fitted. The effect is that of arm 1 against arm 0, over everyone. It is not traced.
+            fitted. The effect is that of arm 1 against arm 0, over everyone; an ATT or ATC uses
+            those two arms' rows alone. The default is 2, or as many as known propensities have.
         dropout: A `jaxsens.Dropout`. Then a NaN outcome marks a row that left the study.
         treated: With several periods, the plan to estimate the effect of. The default is all ones.
         control: The plan to compare it with. The default is all zeros.
@@ -95,23 +96,8 @@ def bounds(
         >>> print(f"{slope:.1f}")
         -3.9
     """
-    problem = as_problem(
-        x,
-        a,
-        y,
-        weights=weights,
-        estimand=estimand,
-        estimator=estimator,
-        propensity=propensity,
-        model=model,
-        outcome_x=outcome_x,
-        scale=scale,
-        trim=trim,
-        arms=arms,
-        dropout=dropout,
-        treated=treated,
-        control=control,
-    )
+    given = locals()
+    problem = as_problem(x, a, y, **{name: given[name] for name in Options.__annotations__})
     found = full_bounds(problem, as_lambdas(lambdas, problem.data.y))
     problem.check_model(found.status)
     return found
@@ -121,7 +107,7 @@ def bounds(
 def full_bounds(problem: Problem, lambdas: Array) -> Bounds:
     """`bounds`, for checked arguments."""
     study = problem.fit()
-    return evaluate(study, solver_at(study, lambdas), study.full)
+    return evaluate(study, solver_at(study, lambdas))
 
 
 def arm_bounds(
@@ -148,50 +134,21 @@ def arm_bounds(
         >>> print(f"{controls:.2f} and {treated:.2f}")
         1.20 and 3.21
     """
-    if "arms" not in options and not isinstance(a, jax.core.Tracer):
-        options["arms"] = int(np.clip(np.nan_to_num(np.max(np.asarray(a))) + 1, 2, MAX_ARMS))
+    options["arms"] = count_arms(a, options)
     problem = as_problem(x, a, y, **options)
     strengths = as_lambdas(lambdas, problem.data.y)
-    found = _arm_bounds(problem, strengths, arms=options.get("arms", 2))
+    found = _arm_bounds(problem, strengths, arms=options["arms"])
     problem.check_model(found.status)
     return found
 
 
 @compiled
 def _arm_bounds(problem: Problem, lambdas: Array, *, arms: int) -> Bounds:
-    data = problem.data
-
-    def pair(problem: Problem) -> Bounds:
+    def means(problem: Problem) -> Bounds:
         study = problem.fit()
-        found = limits(study.frame, solver_at(study, lambdas), study.full)
-        lower, upper, status = means_of(study, found, study.full.offset, study.full.status)
-        seen = study.frame.estimand.seen[None]
-        return Bounds(jnp.where(seen, lower, jnp.nan), jnp.where(seen, upper, jnp.nan), status)
+        return full_means(study, solver_at(study, lambdas))
 
-    if (level := data.level) is None or arms == 2:
-        return pair(problem)
-
-    # An arm with no rows goes last, where it is in no other's pair.
-    number = jnp.arange(arms)
-    present = jnp.any((level[None] == number[:, None]) & (data.weights[None] > 0), axis=1)
-    order, count = jnp.argsort(~present, stable=True), jnp.maximum(jnp.sum(present), 2)
-    rank = jnp.argsort(order)
-
-    def starting_at(first: Array) -> Bounds:
-        """The layout has two arms, so each pair takes its turn. The fit is the same for all."""
-        turn, method = jnp.where(rank < count, (rank - first) % count, rank), problem.method
-        valid = (level >= 0) & (level % 1 == 0)
-        turned = jnp.where(valid, turn[level.astype(int)], -1).astype(level.dtype)
-        if method.sensitivity is not None:
-            model = method.sensitivity.for_pair(jnp.argsort(turn)[:2], arms)
-            method = dataclasses.replace(method, sensitivity=model)
-        moved = data._replace(a=(turned == 1).astype(level.dtype), level=turned)
-        return pair(problem._replace(data=moved, method=method))
-
-    *ends, status = lax.map(starting_at, number[::2])
-    lower, upper = (end.swapaxes(0, 1).reshape(len(lambdas), -1)[:, rank] for end in ends)
-    lower, upper = (jnp.where(present[None], end, jnp.nan) for end in (lower, upper))
-    return Bounds(lower, upper, first_failure(jnp.max(status), (~present.all(), Status.EMPTY_ARM)))
+    return of_every_arm(means, problem, arms)
 
 
 def worst_case_weights(
@@ -233,12 +190,11 @@ def worst_case_weights(
 @compiled
 def _worst_case_weights(problem: Problem, lambdas: Array) -> Bounds:
     study = problem.fit()
-    solver, layout = solver_at(study, lambdas), study.frame.layout
-    found = limits(study.frame, solver, study.full)
-    status = means_of(study, found, study.full.offset, study.full.status).status
+    solver, layout, means = solver_at(study, lambdas), study.layout, Means.of(study)
+    status = full_means(study, solver).status
     lower, upper = (
         jnp.where(status == Status.OK, layout.restore(side)[: len(problem.data.y)], jnp.nan)
-        for side in questions.worst_case_weights(study.frame, solver, study.full)
+        for side in questions.worst_case_weights(means.frame, solver, study.full, means.full)
     )
     return Bounds(lower, upper, status)
 
@@ -266,26 +222,14 @@ def shifted_estimate(
         >>> print(f"{core.shifted_estimate(x, a, y, h=0.4 * (y > 0)):.2f}")
         4.15
     """
-    problem = as_problem(x, a, y, **options)
-    unstated = {
-        "model=": options.get("model") is not None,
-        "Dropout(Lambda=)": problem.data.dropout_strength is not None,
-        "several periods": problem.data.first_period is not None,
-    }
-    for name in filter(unstated.__getitem__, unstated):
-        raise InputError(f"{name} cannot go with a fixed shift, which states all the confounding.")
-    if problem.method.estimator.narrows:
-        raise InputError(
-            f"A fixed shift cannot go with estimator={options['estimator']!r}, which only narrows "
-            "the set of shifts. Use estimator='sipw'."
-        )
+    problem = as_problem(x, a, y, {"shift": True}, **options)
     return _shifted(problem, as_vector("h", h, problem.data.y))
 
 
 @compiled
 def _shifted(problem: Problem, h: Array) -> Array:
     study = problem.fit()
-    return evaluate(study, shift_solver(INLINE, study, h), study.full).lower[0]
+    return evaluate(study, shift_solver(INLINE, study, h)).lower[0]
 
 
 def extremes(y: ArrayLike, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:

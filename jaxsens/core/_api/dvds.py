@@ -15,6 +15,7 @@ from jaxsens.core._base.numerics import dot, nonzero
 from jaxsens.core._base.status import Status, first_failure
 from jaxsens.core._inference.normal import standard_error
 from jaxsens.core._kernels.arms import sides
+from jaxsens.core._problem.conflicts import check_together
 from jaxsens.core._problem.estimands import Estimand
 from jaxsens.core._problem.method import as_method
 from jaxsens.core._problem.scales import arm_means, contrast
@@ -83,8 +84,8 @@ def dvds_bounds(
     y = as_outcomes("y", y, working_type(y, means))
     weights = jnp.ones(y.shape, y.dtype) if weights is None else as_vector("weights", weights, y)
     method = as_method(estimand, "dvds", "logit", scale)
-    if method.population is not None:
-        raise InputError(f"dvds_bounds cannot go with estimand={estimand!r}.")
+    chosen = {"estimand": estimand, "estimator": "dvds", "scale": scale}
+    check_together(chosen, {"estimator='dvds'": "dvds_bounds"})
     strengths = as_lambdas(lambdas, y)
     fitted = [jnp.asarray(values, y.dtype) for values in (quantiles, means)]
     for name, values in zip(("quantiles", "means"), fitted, strict=True):

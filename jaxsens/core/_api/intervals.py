@@ -7,17 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsens._errors import InputError
-from jaxsens.core._api.arguments import Lambdas, as_labels, as_lambdas, as_sampling
+from jaxsens._features.censoring.censored import Censored
+from jaxsens.core._api.arguments import Histories, Lambdas, as_labels, as_lambdas, as_sampling
 from jaxsens.core._api.bootstrap import resampled
 from jaxsens.core._api.bounds import full_bounds
 from jaxsens.core._api.problem import Options, Problem, as_problem
-from jaxsens.core._api.selection import Histories
 from jaxsens.core._base.derivatives import jacobian
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._inference.normal import critical_value, normal_limits, standard_error
 from jaxsens.core._inference.percentile import Interval, check_alpha, percentile_interval
-from jaxsens.core._problem.censored import Censored
 
 
 def guarded_interval(
@@ -49,7 +47,7 @@ def guarded_interval(
         >>> print(f"{interval.lower[0]:.1f} to {interval.upper[0]:.1f}")
         -0.1 to 6.7
     """
-    problem = as_problem(x, a, y, True, **options)
+    problem = as_problem(x, a, y, {"interval": "guarded"}, **options)
     sampling = as_sampling(cluster, strata, resampling, problem.data.y)
     draws = resampled(key, problem, sampling, lambdas, n_boot, slice_size)
     return percentile_interval(draws, alpha)
@@ -87,12 +85,7 @@ def analytic_interval(
         -0.03 to 6.74
     """
     check_alpha(alpha)
-    if options.get("trim") is not None:
-        raise InputError(
-            "analytic_interval cannot go with trim=: a trimmed population moves in jumps, which "
-            "have no derivative."
-        )
-    problem = as_problem(x, a, y, **options)
+    problem = as_problem(x, a, y, {"interval": "analytic"}, **options)
     like = problem.data.y
     design = as_labels("cluster", cluster, like), as_labels("strata", strata, like)
     interval, status = _analytic(problem, as_lambdas(lambdas, like), alpha, *design)

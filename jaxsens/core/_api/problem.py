@@ -1,6 +1,7 @@
 """From the arguments that the core's functions share to a fitted study."""
 
-from typing import NamedTuple, TypedDict, cast
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypedDict, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,70 +10,51 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
+from jaxsens._features.censoring.censored import Censored
+from jaxsens._features.dropout.option import Dropout
 from jaxsens.core._api.arguments import (
+    Histories,
+    Plan,
     as_count,
+    as_floats,
     as_matrix,
     as_outcomes,
-    as_scalar,
     as_vector,
     is_cpu,
     is_on_host,
     working_type,
 )
-from jaxsens.core._api.selection import (
-    Histories,
-    Plan,
-    first_covariates,
-    is_confounded,
-    with_dropout,
-    with_periods,
-)
 from jaxsens.core._base.derivatives import no_derivative
 from jaxsens.core._base.runner import INLINE
 from jaxsens.core._base.status import Status
 from jaxsens.core._fitting.protocol import PropensityModel
+from jaxsens.core._fitting.scores import FixedScores
 from jaxsens.core._kernels.arms import Solver
 from jaxsens.core._kernels.rows import Rows
-from jaxsens.core._problem.censored import Censored
+from jaxsens.core._problem.conflicts import check_together
 from jaxsens.core._problem.method import Method, as_method
-from jaxsens.core._problem.prepare import prepare
+from jaxsens.core._problem.outcomes import prepare
 from jaxsens.core._problem.questions import bounds_solver
 from jaxsens.core._problem.scales import SCALES
 from jaxsens.core._problem.values import Data, Study
-from jaxsens.core._selection.dropout import Dropout
+from jaxsens.core._selection.protocol import StepData
 from jaxsens.core._sensitivity.marginal import Marginal
 from jaxsens.core._sensitivity.protocol import SensitivityModel
 
 MAX_ARMS = 12
+_SUM_TOLERANCE = 0.01  # Logged chances are often rounded.
 
-_MEAN, _GUARD = "a mean as the estimand", "the guarded interval"
-# The first of each row cannot go with any of the second, for the reason in the third.
-_CONFLICTS = [
-    ("y=Censored(...)", ["estimator=", _MEAN], "censoring is covered for an effect by 'sipw'"),
-    (
-        "arms= above 2",
-        ["propensity=", "trim=", "estimand="],
-        "they take the ATE, by one multinomial logit",
-    ),
-    ("dropout=", ["estimator=", _MEAN], "it is covered for an effect by 'sipw'"),
-    ("dropout=", [_GUARD], "its phantom rows are made for the treatment alone"),
-    ("Dropout(Lambda=)", ["model="], "only the marginal model has a second Λ"),
-    (
-        "several periods",
-        [
-            *(
-                "y=Censored(...)",
-                "arms= above 2",
-                "dropout=",
-                "estimator=",
-                "estimand=",
-                "propensity=",
-            ),
-            *("trim=", "model=", _GUARD),
-        ],
-        "they are covered for the ATE of two plans, by 'sipw' and a logit for each period",
-    ),
-]
+# The core's words for the options that `analyze` spells otherwise.
+_SPELLING = {
+    "outcome=Survival(...)": "y=Censored(...)",
+    "treatment=Periods(...)": "several periods",
+    "control= among three or more arms": "arms= above 2",
+    "scores=": "propensity= as an array",
+    "lipschitz=": "model=Lipschitz(...)",
+    "interval='guarded'": "the guarded interval",
+    "interval='analytic'": "analytic_interval",
+    "shift=True": "a fixed shift",
+}
 
 
 class Options(TypedDict, total=False):
@@ -81,7 +63,7 @@ class Options(TypedDict, total=False):
     weights: ArrayLike | None
     estimand: str
     estimator: str
-    propensity: str | PropensityModel
+    propensity: str | PropensityModel | ArrayLike
     model: SensitivityModel | None
     outcome_x: ArrayLike | None
     scale: str
@@ -97,6 +79,7 @@ class Problem(NamedTuple):
 
     data: Data
     method: Method
+    hides_outcomes: bool  # A NaN outcome marks a row that a step of selection lost.
 
     def fit(self, valid: ArrayLike = True, *, resampled: bool = False) -> Study:
         """Inside a trace. Bad values give a status."""
@@ -107,8 +90,11 @@ class Problem(NamedTuple):
             reason = "quantile_balancing has no derivative by y or by the outcome covariates."
             fixed = ["y", "x" if data.outcome_x is None else "outcome_x"]
             data = data._replace(**{k: no_derivative(reason, getattr(data, k)) for k in fixed})
-        study = prepare(INLINE, data, method, resampled=resampled)
-        valid = _is_valid(data, method) & valid
+        return self.checked(prepare(INLINE, data, method, resampled=resampled), valid)
+
+    def checked(self, study: Study, valid: ArrayLike) -> Study:
+        """The study, with a status that says so if the values were bad."""
+        valid = _is_valid(*self) & valid
         status = jnp.where(valid, study.full.status, jnp.int32(Status.INVALID_INPUT))
         return study._replace(full=study.full._replace(status=status))
 
@@ -130,59 +116,66 @@ def as_problem(
     x: Histories,
     a: ArrayLike,
     y: ArrayLike | Censored,
-    guarded: bool = False,
+    asked: Mapping[str, Any] | None = None,
     /,
     *,
     weights: ArrayLike | None = None,
     estimand: str = "ate",
     estimator: str = "sipw",
-    propensity: str | PropensityModel = "logit",
+    propensity: str | PropensityModel | ArrayLike = "logit",
     model: SensitivityModel | None = None,
     outcome_x: ArrayLike | None = None,
     scale: str = "difference",
     trim: float | None = None,
-    arms: int = 2,
+    arms: int | None = None,
     dropout: Dropout | None = None,
     treated: Plan | None = None,
     control: Plan | None = None,
 ) -> Problem:
-    """Check, and convert to the wider type of `x` and `y`."""
-    arms = as_count("arms", arms, 2, MAX_ARMS)
-    method = as_method(
-        estimand, estimator, propensity, scale, trim=trim, guarded=guarded, arms=arms, model=model
-    )
+    """Check, and convert to the wider type of `x` and `y`. `asked` is for `check_together`."""
+    # These import the core, so they cannot be imported before it is whole.
+    from jaxsens._features.censoring import step as censoring  # noqa: PLC0415
+    from jaxsens._features.dropout import step as dropping  # noqa: PLC0415
+    from jaxsens._features.periods import step as periods  # noqa: PLC0415
+
+    scores = None
+    if isinstance(propensity, list | tuple) or hasattr(propensity, "shape"):
+        scores, propensity = cast(ArrayLike, propensity), "logit"
+    usual = shape_of(scores)[1] if len(shape_of(scores)) == 2 else 2
+    count = as_count("arms", usual if arms is None else arms, 2, MAX_ARMS)
+    # An ATT or ATC is among the rows of its two arms alone.
+    arms, repeated = 2 if estimand in ("att", "atc") else count, len(shape_of(a)) == 2
+    chosen: dict[str, Any] = {"trim": trim, "arms": arms, "model": model}
+    fitted = propensity if scores is None else FixedScores(arms)
+    guarded = (asked or {}).get("interval") == "guarded"
+    method = as_method(estimand, estimator, fitted, scale, guarded=guarded, **chosen)
     if method.estimator.learned:
         raise InputError("For estimator='dvds', give your own models' values to core.dvds_bounds.")
-    periods = (np.ndim(a) if is_on_host(a) else jnp.asarray(a).ndim) == 2
-    chosen = {
-        "y=Censored(...)": isinstance(y, Censored),
-        "arms= above 2": arms > 2,
-        "dropout=": dropout is not None,
-        "Dropout(Lambda=)": is_confounded(dropout),
-        "several periods": periods,
-        "estimator=": estimator != "sipw",
-        "a mean as the estimand": not method.estimand.seen.all(),
-        "estimand=": estimand != "ate",
-        "propensity=": propensity != "logit",
-        "trim=": trim is not None,
-        "model=": method.sensitivity is not None,
-        "the guarded interval": guarded,
+    chosen |= {"estimand": estimand, "estimator": estimator, "scale": scale, "dropout": dropout}
+    chosen |= {
+        "propensity": propensity,
+        "scores": scores if arms == 2 else None,
+        "power": model.power if type(model) is Marginal else None,
+        "lipschitz": model if model is not None and model._lipschitz else None,
+        "own_model": method.sensitivity,
+        "censoring": y if isinstance(y, Censored) else None,
+        "periods": a if repeated else None,
     }
-    _check_together(chosen)
-    if not periods and (treated is not None or control is not None):
+    check_together(chosen | dict(asked or {}), _SPELLING)
+    if not repeated and (treated is not None or control is not None):
         raise InputError("treated= and control= are plans, for an a with a column for each period.")
-    histories, x = x, first_covariates(x, a) if periods else cast(ArrayLike, x)
-    time = lost = None
+
+    histories, treatments, steps = x, a, list[StepData]()
+    x = periods.first_covariates(x, a) if repeated else cast(ArrayLike, x)
     if isinstance(y, Censored):
-        if y.horizon is None:
-            raise InputError("Censored needs horizon=, the time up to which the arms are compared.")
-        time = as_outcomes("time", y.time, working_type(x, y.time))
-        event, horizon = as_vector("event", y.event, time), as_scalar("horizon", y.horizon, time)
-        y, lost = y.outcomes(time, event, horizon)
+        y, step = censoring.from_arrays(x, y)
+        steps.append(step)
     y = as_outcomes("y", y, working_type(x, y))
-    x, treatments = as_matrix("x", x, y), a
-    a = jnp.zeros_like(y) if periods else as_vector("a", a, y)
+    x, a = as_matrix("x", x, y), jnp.zeros_like(y) if repeated else as_vector("a", a, y)
     weights = jnp.ones(y.shape, y.dtype) if weights is None else as_vector("weights", weights, y)
+    if arms < count:
+        further = (a > 1) & (a < count) & (a % 1 == 0)
+        a, weights = jnp.where(further, 0, a), jnp.where(further, 0, weights)
     data = Data(
         x,
         a if arms == 2 else (a == 1).astype(a.dtype),
@@ -192,27 +185,46 @@ def as_problem(
         Rows.exact(len(y), cpu=is_cpu(x)),
         x.shape[1],
         level=None if arms == 2 else jnp.where(a < arms, a, -1),
-        time=time,
-        lost=lost,
+        steps=tuple(steps),
     )
-    if periods:
-        data = with_periods(data, histories, treatments, treated, control)
+    if repeated:
+        data = periods.from_arrays(data, histories, treatments, treated, control)
     if dropout is not None:
-        data = with_dropout(data, dropout, arms)
+        data = dropping.from_arrays(data, dropout, x, arms)
     if isinstance(model, Marginal) and method.sensitivity is None:
         data = data._replace(power=_as_power(model.power, y))
     elif model is not None:
         data = data._replace(model_x=model._columns(x, y, weights))
-    return Problem(data, method)
+    if scores is not None:
+        covariates = x if data.outcome_x is None else data.outcome_x
+        data = data._replace(x=_as_scores(scores, y, count, arms), outcome_x=covariates)
+    return Problem(data, method, dropout is not None and not steps)
 
 
-def _check_together(chosen: dict[str, bool]) -> None:
-    for first, others, reason in _CONFLICTS:
-        for second in others:
-            if chosen[first] and chosen[second]:
-                raise InputError(f"{first} cannot go with {second}: {reason}.")
-    if chosen["dropout="] and chosen["y=Censored(...)"] and chosen["arms= above 2"]:
-        raise InputError("dropout= with censored times cannot go with arms=: Cox's model has two.")
+def shape_of(values: Any) -> tuple[int, ...]:
+    """Of an argument that may be a list, a table or a traced array."""
+    return np.shape(values) if is_on_host(values) else jnp.asarray(values).shape
+
+
+def _as_scores(given: ArrayLike, y: Array, count: int, arms: int) -> Array:
+    """The `x` of `FixedScores`, for the first `arms` of `count`. A row that is invalid is NaN."""
+    scores, shapes = as_floats("propensity", given, y.dtype), [(len(y), count), y.shape]
+    if scores.shape not in shapes[: 1 + (count == 2)]:
+        raise InputError(
+            f"propensity must have shape {shapes[0]}, each row's chance of each arm; or with two "
+            f"arms {shapes[1]}, its chance that a is 1. It has {scores.shape}."
+        )
+    scores = scores.reshape(len(y), -1)
+    valid = jnp.all((scores > 0) & (scores < 1), axis=1)
+    if scores.shape[1] > 1:
+        valid &= jnp.abs(jnp.sum(scores, axis=1) - 1) < _SUM_TOLERANCE
+        scores = scores[:, :arms] / jnp.sum(scores[:, :arms], axis=1, keepdims=True)
+    if not isinstance(valid, jax.core.Tracer) and not valid.all():
+        raise InputError(
+            "propensity must hold chances strictly between 0 and 1, and those of a row's arms must "
+            f"add up to 1. Row {int(valid.argmin())} has {np.asarray(given)[int(valid.argmin())]}."
+        )
+    return jnp.where(valid[:, None], scores[:, -1:] if arms == 2 else scores, jnp.nan)
 
 
 def _as_power(power: object, y: Array) -> Array | None:
@@ -228,23 +240,21 @@ def _as_power(power: object, y: Array) -> Array | None:
     return as_vector("power", given, y)
 
 
-def _is_valid(data: Data, method: Method) -> Array:
+def _is_valid(data: Data, method: Method, hides_outcomes: ArrayLike) -> Array:
     seen = jnp.where(data.a == 1, method.estimand.seen[1], method.estimand.seen[0])
     arm, limits = data.a, SCALES[method.scale]
     rows = (arm == 0) | (arm == 1)
     if data.level is not None:
         rows = (data.level >= 0) & (data.level % 1 == 0)
         seen &= data.level < 2
-    if data.dropout is not None and data.time is None:
-        seen &= data.dropout.response == 1
+    seen &= ~(jnp.isnan(data.y) & hides_outcomes)
     y_fits = jnp.isfinite(data.y) & (data.y >= limits.least) & (data.y <= limits.greatest)
     rows &= y_fits | ~seen | (data.weights == 0)
     for values in (data.weights, data.power):
         rows &= True if values is None else jnp.isfinite(values) & (values >= 0)
     valid = jnp.all(rows)
-    if data.dropout_strength is not None:
-        valid &= (data.dropout_strength >= 1) & jnp.isfinite(data.dropout_strength)
-    steps = filter(None, (data.dropout, *data.later_periods))
-    for matrix in jax.tree.leaves((data.x, data.outcome_x, [step.x for step in steps])):
+    for strength in jax.tree.leaves([step.strength for step in data.steps]):
+        valid &= (strength >= 1) & jnp.isfinite(strength)
+    for matrix in jax.tree.leaves((data.x, data.outcome_x, [step.x for step in data.steps])):
         valid &= jnp.all(jnp.isfinite(matrix))
     return valid

@@ -7,14 +7,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
-from jaxsens.core._api.arguments import as_scalar
+from jaxsens._features.censoring.censored import Censored
+from jaxsens.core._api.arguments import Histories, as_scalar
 from jaxsens.core._api.problem import Options, Problem, as_problem, solver_at
-from jaxsens.core._api.selection import Histories
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.numerics import epsilon
 from jaxsens.core._base.status import Bounds, Status
 from jaxsens.core._inference.tipping import MAX_TIPPING_POINT, first_crossing
-from jaxsens.core._problem.censored import Censored
 from jaxsens.core._problem.questions import evaluate
 from jaxsens.core._problem.scales import SCALES
 
@@ -61,7 +60,7 @@ def _tipping_point(problem: Problem, null: Array) -> tuple[Array, Array]:
     study = problem.fit(jnp.isfinite(null))
 
     def bounds(log_strength: Array) -> Bounds:
-        return evaluate(study, solver_at(study, jnp.exp(log_strength)[None]), study.full)
+        return evaluate(study, solver_at(study, jnp.exp(log_strength)[None]))
 
     plain = lax.stop_gradient(bounds(jnp.zeros_like(null)))
     above = plain.lower[0] > null
@@ -72,7 +71,9 @@ def _tipping_point(problem: Problem, null: Array) -> tuple[Array, Array]:
         return jnp.where(jnp.isnan(gap), -jnp.inf, gap)
 
     # A difference below the outcomes' rounding is no difference.
-    size = jnp.max(jnp.abs(study.frame.centre)) if problem.method.scale == "difference" else null
+    size = (
+        jnp.max(jnp.abs(study.statistic.centre)) if problem.method.scale == "difference" else null
+    )
     start = jnp.where(distance(plain) > 8 * epsilon(null) * size, distance(plain), 0)
     point = first_crossing(lambda at: distance(bounds(at)), start)
     status = plain.status

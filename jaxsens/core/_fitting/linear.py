@@ -32,6 +32,7 @@ from jaxsens.core._fitting.quasi_newton import WarmStart, quasi_newton, warm_sta
 from jaxsens.core._kernels.rows import Rows, take_rows
 
 _PILOT_ROWS = 2**17
+_FAR = 1e12  # times coefficients that separate the responses, for their limit
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +51,8 @@ class Regression(Propensity):
     link: str = static()
     # The full sample's coefficients, if the passes over the rows are to be in float32.
     anchor: Array | None = dataclasses.field(default=None, kw_only=True)
+    # A fit that separates the responses counts as converged, to odds of zero against each.
+    separable: ArrayLike = dataclasses.field(default=False, kw_only=True)
 
     @property
     def family(self) -> Family:
@@ -116,8 +119,11 @@ class Regression(Propensity):
 def _settle(model: Regression, design: Design, weights: Array, trial: Fit) -> Fit:
     problem, start = lax.stop_gradient((model.problem(design, weights), trial.params))
     loss_at = functools.partial(evaluate, model.family, problem)
-    coef, converged = newton(loss_at, start, jnp.asarray(trial.converged))
-    return Fit(model.follow(design, weights, coef), converged)
+    coef, converged, separated = newton(loss_at, start, jnp.asarray(trial.converged))
+    limit = separated & model.separable
+    return Fit(
+        jnp.where(limit, _FAR * coef, model.follow(design, weights, coef)), converged | limit
+    )
 
 
 def _warm(model: Regression, design: Design, weights: Array, coef: Array) -> WarmStart:

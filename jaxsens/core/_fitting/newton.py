@@ -65,7 +65,9 @@ def evaluate(family: Family, problem: Likelihood, coef: Array) -> Point:
     )
 
 
-def newton(loss_at: Callable[[Array], Point], start: Array, done: Array) -> tuple[Array, Array]:
+def newton(
+    loss_at: Callable[[Array], Point], start: Array, done: Array
+) -> tuple[Array, Array, Array]:
     """Minimise the loss by Levenberg-Marquardt steps, or return `start` if `done`.
 
     The fit has converged when the Newton decrement is negligible. A level seen in one arm only
@@ -73,7 +75,7 @@ def newton(loss_at: Callable[[Array], Point], start: Array, done: Array) -> tupl
     the fit stops once the odds have converged.
 
     Returns:
-        The coefficients, and whether the fit converged.
+        The coefficients, whether the fit converged, and whether they separate the responses.
     """
     identity = jnp.eye(len(start), dtype=start.dtype)
     least = 4 * resolution(start)
@@ -102,4 +104,4 @@ def newton(loss_at: Callable[[Array], Point], start: Array, done: Array) -> tupl
     end = loops.while_loop(
         unfinished, advance, _State(unknown, start, one * least, jnp.int32(0), done)
     )
-    return jnp.where(end.converged, end.trial, end.best.coef), end.converged
+    return jnp.where(end.converged, end.trial, end.best.coef), end.converged, end.best.separated

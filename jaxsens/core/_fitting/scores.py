@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsens.core._base.numerics import static
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._fitting.basis import Covariates
 from jaxsens.core._fitting.propensity import Design, Features, Propensity
@@ -16,12 +17,14 @@ from jaxsens.core._kernels.rows import Rows, take_rows
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FixedScores(Propensity):
-    """The propensities are the first column of `x`. Nothing is fitted."""
+    """Nothing is fitted. `x` has the chance of treatment; or of each arm, if there are more."""
+
+    arms: int = static(default=2)
 
     def features(
         self, run: Runner, x: Covariates, weights: Array, rows: Rows, order: Array
     ) -> Features:
-        return Features(run.once(_logits, x, order))
+        return Features(run.once(_logits, self, x, order))
 
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:
         return Fit((), True)
@@ -33,11 +36,19 @@ class FixedScores(Propensity):
         return params
 
     def log_odds(self, params: Params, features: Array) -> Array:
-        return features[:, 0]
+        return features[:, int(self.arms > 2)]
+
+    def margin(self, params: Params, features: Array, sign: Array) -> Array:
+        if self.arms == 2:
+            return super().margin(params, features, sign)
+        return jnp.where(sign > 0, features[:, 1], features[:, 0])
+
+    def fitted(self, params: Params, features: Array) -> Array:
+        return features[:, 0] if self.arms == 2 else features.T
 
 
-def _logits(x: Array, order: Array) -> Array:
-    scores = take_rows(x[:, :1], order)
+def _logits(model: FixedScores, x: Array, order: Array) -> Array:
+    scores = take_rows(x[:, :1] if model.arms == 2 else x, order)
     return jnp.log(scores) - jnp.log1p(-scores)
 
 

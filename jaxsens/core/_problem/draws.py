@@ -16,9 +16,9 @@ from jaxsens.core._base.status import Bounds, Status
 from jaxsens.core._inference.plans import Plan
 from jaxsens.core._kernels import slices
 from jaxsens.core._kernels.arms import Solver
-from jaxsens.core._problem.line import limits, means_of, resample
+from jaxsens.core._problem.line import means_of, resample
 from jaxsens.core._problem.precision import in_float32, is_accurate, table_suits_float32
-from jaxsens.core._problem.scales import contrast
+from jaxsens.core._problem.questions import full_means
 from jaxsens.core._problem.values import Study
 
 # With fewer places, compiling the resamples twice would take longer than float32 saves.
@@ -34,29 +34,27 @@ class Slicing(NamedTuple):
     most: int | None  # None: as many as the budget allows
     budget: int
 
-    def size(self, study: Study) -> int:
-        """Of a slice. All slices are about as full."""
-        rows, float32 = study.frame.layout.rows, study.row_type != study.weights.dtype
+    def size(self, study: Study, extra: int = 0) -> int:
+        """Of a slice, if each resample takes `extra` bytes more. All are about as full."""
+        rows, float32 = study.layout.rows, study.row_type != study.weights.dtype
         known = rows.places, study.design.features.shape[1], study.vectors
-        each = slices.resample_bytes(*known, cpu=rows.cpu, float32=float32)
+        each = extra + slices.resample_bytes(*known, cpu=rows.cpu, float32=float32)
         usual = slices.slice_size(rows.places, each, self.budget, cpu=rows.cpu, float32=float32)
         if float32 and not rows.cpu:  # Here any size will do, and this many take no more memory.
             usual = usual * 4 // 3
         return -(-self.n_boot // -(-self.n_boot // (self.most or usual)))
 
 
-def draws_of(study: Study, plan: Plan, seed: Array, solver: Solver, slicing: Slicing) -> Bounds:
-    """The estimand's bounds in each resample."""
-    wide, places = study.weights.dtype == np.float64, study.frame.layout.rows.places
+def mean_draws(study: Study, plan: Plan, seed: Array, solver: Solver, slicing: Slicing) -> Bounds:
+    """Each arm's bounds in each resample."""
+    wide, places = study.weights.dtype == np.float64, study.layout.rows.places
     mixed = wide and study.method.float32 and places > _FLOAT32_PLACES
-    means = (_mixed if mixed else _exact)(slicing, (study, plan, seed, solver))
-    # Reverse mode then keeps the means alone, and none of what the contrast makes of them.
-    return jax.checkpoint(functools.partial(contrast, scale=study.method.scale))(means)
+    return (_mixed if mixed else _exact)(slicing, (study, plan, seed, solver))
 
 
 def _one(study: Study, plan: Plan, seed: Array, solver: Solver, number: Array) -> Bounds:
-    (found,), fitted = resample(INLINE, study, plan, seed, [solver], number, number)
-    return means_of(study, found, fitted.offset, fitted.status)
+    (found,), offset, status = resample(INLINE, study, plan, seed, [solver], number, number)
+    return means_of(study, found, offset, status)
 
 
 def _exact(slicing: Slicing, inputs: _Inputs) -> Bounds:
@@ -67,8 +65,7 @@ def _exact(slicing: Slicing, inputs: _Inputs) -> Bounds:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _mixed(slicing: Slicing, inputs: _Inputs) -> Bounds:
     study, rest = inputs[0], inputs[1:]
-    found = limits(study.frame, inputs[-1], study.full)
-    means = means_of(study, found, study.full.offset, study.full.status)
+    means = full_means(study, inputs[-1])
     unknown = jnp.full((slicing.n_boot, *means.lower.shape), jnp.nan, means.lower.dtype)
     draws = Bounds(unknown, unknown, jnp.full(slicing.n_boot, Status.UNDEFINED, jnp.int32))
     quick, wanted = in_float32(study), jnp.full(slicing.n_boot, table_suits_float32(study, means))

@@ -14,6 +14,7 @@ from jaxsens.core._fitting.linear import Regression, RidgeLogistic, ridge
 from jaxsens.core._fitting.multinomial import MultinomialLogit
 from jaxsens.core._fitting.propensity import Propensity
 from jaxsens.core._fitting.protocol import PropensityModel
+from jaxsens.core._fitting.scores import FixedScores
 from jaxsens.core._problem.estimands import ESTIMANDS, Estimand
 from jaxsens.core._problem.estimators import ESTIMATORS, Estimator
 from jaxsens.core._problem.populations import Population, as_population
@@ -58,47 +59,28 @@ def as_method(
     arms: int = 2,
     model: object = None,
 ) -> Method:
-    """Check the names."""
+    """Check the names. Whether they go together is for `check_together`."""
     check_choice("estimand", estimand, ESTIMANDS)
     check_choice("estimator", estimator, ESTIMATORS)
     check_choice("scale", scale, SCALES)
-    if scale != "difference" and not ESTIMANDS[estimand].seen.all():
-        raise InputError(
-            f"scale={scale!r} compares two arms, so it cannot go with estimand={estimand!r}."
-        )
     chosen, population = ESTIMATORS[estimator], as_population(estimand, trim)
-    if guarded and not chosen.guards:
-        raise InputError(
-            f"The guarded interval cannot go with estimator={estimator!r}. Use 'sipw', 'saipw' or "
-            "'quantile_balancing'."
-        )
     # The least error in a fit could move a row across the edge of a trimmed population.
     tight = not chosen.stabilised or chosen.learned or trim is not None
     fit: Propensity = MultinomialLogit(tight, 0.0, "logit", arms)
-    if arms == 2:
+    if isinstance(propensity, FixedScores):
+        fit = propensity
+    elif arms == 2:
         fit = _as_model(propensity, tight, ESTIMANDS[estimand])
-    if isinstance(fit, Calibrated) and population is not None:
-        raise InputError(
-            f"propensity='calibrated' cannot go with {'trim=' if trim is not None else 'ato'}: "
-            "weights that depend on the fit would undo its balance."
-        )
-    sensitivity = _as_sensitivity(model, estimator, ESTIMANDS[estimand])
+    sensitivity = _as_sensitivity(model, ESTIMANDS[estimand])
     return Method(
         ESTIMANDS[estimand], fit, chosen, scale, population, sensitivity, guarded, trim is not None
     )
 
 
-def _as_sensitivity(model: object, estimator: str, estimand: Estimand) -> CustomModel | None:
-    if model is None or (type(model) is Marginal and model.power is None):
+def _as_sensitivity(model: object, estimand: Estimand) -> CustomModel | None:
+    if model is None or type(model) is Marginal:  # Its powers are data.
         return None
     model = check_model(model)
-    if not ESTIMATORS[estimator].any_model:
-        raise InputError(
-            f"model={type(model).__name__}(...) cannot go with estimator={estimator!r}, which has "
-            "bounds for the default model alone. Use 'sipw' or 'saipw'."
-        )
-    if type(model) is Marginal:  # Its powers are data.
-        return None
     own, other = (tuple(flags.tolist()) for flags in estimand[:2])
     return CustomModel(UserCode.of(model), own, other, tuple(named_arrays(model)), model._smooth)
 

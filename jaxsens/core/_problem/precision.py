@@ -14,6 +14,7 @@ from jaxsens.core._base.status import Bounds, Status
 from jaxsens.core._fitting.outcome import MAX_FLOAT32_CONDITION
 from jaxsens.core._fitting.propensity import FittedPropensity
 from jaxsens.core._fitting.quasi_newton import WarmStart
+from jaxsens.core._problem.means import Means
 from jaxsens.core._problem.scales import SCALES
 from jaxsens.core._problem.values import Study
 
@@ -43,15 +44,15 @@ def table_suits_float32(study: Study, means: Bounds) -> Array:
 
     `means` are the full sample's bounds on each arm.
     """
-    frame = study.frame
+    frame, regression, *_ = Means.of(study)
     suits = (frame.deviation > 1 / _RANGE) & (frame.deviation < _RANGE)
     suits &= (frame.least_weight > 1 / _RANGE) & is_accurate(study, means)
     for warm in jax.tree.leaves(study.models, is_leaf=lambda node: isinstance(node, WarmStart)):
         if isinstance(warm, WarmStart):
             suits &= (warm.leverage < _MAX_LEVERAGE) & (warm.heavy_log_odds < _MAX_HEAVY_LOG_ODDS)
             suits &= warm.support > _LEAST_SUPPORT * warm.leverage**4
-    if study.outcome is not None and study.outcome.condition is not None:
-        suits &= study.outcome.condition < MAX_FLOAT32_CONDITION / 2
+    if regression is not None and regression.condition is not None:
+        suits &= regression.condition < MAX_FLOAT32_CONDITION / 2
     return suits
 
 
@@ -62,10 +63,9 @@ def is_accurate(study: Study, means: Bounds) -> Array:
     also needs each mean to be well away from the ends of its scale. A failure may be float32's.
     """
     xp, scale = namespace(means.lower), SCALES[study.method.scale]
-    centre = study.frame.centre.reshape((1,) * (means.lower.ndim - 1) + (2,))
-    if study.full.offset is not None:
-        centre = study.full.offset.reshape(centre.shape)
-    reach = _FURTHEST * study.frame.deviation
+    frame, offset = Means.of(study).frame, study.statistic.offset
+    centre = (frame.centre if offset is None else offset).reshape(*[1] * (means.lower.ndim - 1), 2)
+    reach = _FURTHEST * frame.deviation
     least, most = centre - reach, centre + reach
     if np.isfinite(scale.least):
         least = xp.maximum(least, (7 * scale.least + centre) / 8)

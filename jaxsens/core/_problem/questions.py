@@ -12,9 +12,11 @@ from jaxsens.core._base.runner import INLINE, Runner
 from jaxsens.core._base.status import Bounds
 from jaxsens.core._kernels.arms import Arms, Solver
 from jaxsens.core._kernels.rows import Rows
-from jaxsens.core._problem.line import bounds_of, in_population, limits, means_of, weigh
+from jaxsens.core._problem.line import means_of, weigh
+from jaxsens.core._problem.means import Means, Refitted, SortedOutcome
 from jaxsens.core._problem.scales import contrast
-from jaxsens.core._problem.values import Resample, SortedSample, Study
+from jaxsens.core._problem.values import Study
+from jaxsens.core._selection.protocol import RowWeights
 from jaxsens.core._sensitivity.custom import CustomSolver
 from jaxsens.core._sensitivity.shift import Shift
 
@@ -23,33 +25,29 @@ T = TypeVar("T")
 
 def bounds_solver(run: Runner, study: Study, lambdas: Array) -> Solver:
     """The solver of the study's estimator and sensitivity model, for these Λ."""
-    estimator, model = study.method.estimator, study.method.sensitivity
+    estimator, model, means = study.method.estimator, study.method.sensitivity, Means.of(study)
     if model is not None:
-        assert study.model_x is not None
-        return CustomSolver(lambdas, model, study.model_x, study.model_y, study.frame.centre)
+        assert means.model_x is not None
+        return CustomSolver(lambdas, model, means.model_x, means.model_y, means.centre)
     if study.power is not None:
         return estimator.solver(lambdas, study.power)
     if estimator.first_stage is None:
         return estimator.solver(lambdas)
-    assert study.outcome is not None
-    z, stage = study.outcome.basis.z, None
+    assert means.regression is not None
+    z, stage = means.regression.basis.z, None
     if not study.method.folds:
-        arms = run.once(_arms, study.frame, study.full)
+        arms = run.once(SortedOutcome.arms, means.frame, study.full, means.full)
         stage = run.once(estimator.first_stage, arms, z, lambdas, heavy=True)
     for fold in np.arange(study.method.folds, dtype=z.dtype):
-        arms = run.once(_other_folds, study.frame, study.full, study.fold, fold)
+        arms = run.once(_other_folds, means.frame, study.full, means.fold, fold)
         fitted = run.once(estimator.first_stage, arms, z, lambdas, heavy=True)
-        stage = fitted if stage is None else run.once(_in_fold, stage, fitted, study.fold, fold)
+        stage = fitted if stage is None else run.once(_in_fold, stage, fitted, means.fold, fold)
     return estimator.solver(lambdas, stage)
 
 
-def _arms(frame: SortedSample, fitted: Resample) -> Arms:
-    return fitted.arms(frame)
-
-
-def _other_folds(frame: SortedSample, fitted: Resample, folds: Array, fold: Array) -> Arms:
-    weights, mass = (jnp.where(folds == fold, 0, v) for v in (fitted.weights, fitted.mass))
-    return fitted._replace(weights=weights, mass=mass).arms(frame)
+def _other_folds(frame: SortedOutcome, rows: RowWeights, folds: Array, fold: Array) -> Arms:
+    weights, mass = (jnp.where(folds == fold, 0, v) for v in (rows.weights, rows.mass))
+    return frame.arms(rows._replace(weights=weights, mass=mass), Refitted())
 
 
 def _in_fold(stage: Array, fitted: Array, folds: Array, fold: Array) -> Array:
@@ -59,32 +57,36 @@ def _in_fold(stage: Array, fitted: Array, folds: Array, fold: Array) -> Array:
 
 def shift_solver(run: Runner, study: Study, h: Array) -> Shift:
     """The solver for one fixed shift. It is read only where an arm stands for other rows."""
-    return Shift(run.once(_shifted_odds, study.frame, h), study.method.estimator.stabilised)
+    z = run.once(_shifted_odds, Means.of(study).frame, h)
+    return Shift(z, study.method.estimator.stabilised)
 
 
-def _shifted_odds(frame: SortedSample, h: Array) -> Array:
+def _shifted_odds(frame: SortedOutcome, h: Array) -> Array:
     layout, arm = frame.layout, frame.layout.arm[:, None]
     used = frame.estimand.other[arm] & layout.real.reshape(len(arm), -1)
     return jnp.exp((2 * arm - 1) * jnp.where(used, layout.take(h).reshape(used.shape), 0))
 
 
-def full_limits(run: Runner, study: Study, solver: Solver) -> Array:
-    """`limits` in the full sample."""
-    return run.once(limits, study.frame, solver, study.full)
+def full_means(study: Study, solver: Solver) -> Bounds:
+    """Each arm's bounds in the full sample, inside the caller's trace."""
+    found = study.statistic.full_limits(INLINE, study, solver)
+    return means_of(study, found, study.statistic.offset, study.full.status)
 
 
-def evaluate(study: Study, solver: Solver, fitted: Resample) -> Bounds:
-    """The estimand's bounds, inside the caller's trace."""
-    return bounds_of(study, limits(study.frame, solver, fitted), fitted.offset, fitted.status)
+def evaluate(study: Study, solver: Solver) -> Bounds:
+    """The estimand's bounds in the full sample, inside the caller's trace."""
+    return contrast(full_means(study, solver), study.method.scale)
 
 
-def worst_case_weights(frame: SortedSample, solver: Solver, fitted: Resample) -> Array:
+def worst_case_weights(
+    frame: SortedOutcome, solver: Solver, rows: RowWeights, refitted: Refitted
+) -> Array:
     """The weights that attain the first lower and upper bound, `(2, places)`.
 
     A small change in the outcomes leaves those weights as they are, so they are the derivatives of
     each arm's extreme by its outcomes.
     """
-    arms = _without_loops(fitted.arms(frame))
+    arms = _without_loops(frame.arms(rows, refitted))
 
     def both(value: Array) -> tuple[Array, None]:
         (least, greatest), *_ = solver.limits(arms._replace(value=value))
@@ -101,7 +103,7 @@ def influence(study: Study, solver: Solver, x: Array | None) -> Array:
     `x` is needed if the model's features depend on the weights.
     """
     study = _without_loops(study)
-    layout = study.frame.layout
+    layout = study.layout
 
     def means(weights: Array) -> tuple[Array, Array]:
         moved = study
@@ -111,8 +113,9 @@ def influence(study: Study, solver: Solver, x: Array | None) -> Array:
             design = study.design._replace(features=features)
             moved = study._replace(treatment=study.treatment._replace(design=design))
         fits = [None if model is None else model.follow(weights) for model in moved.models]
-        fitted = weigh(INLINE, moved, in_population(INLINE, moved, weights, fits[0]), fits)
-        found = means_of(study, limits(study.frame, solver, fitted), fitted.offset, fitted.status)
+        weighted = weigh(INLINE, moved, weights, fits)
+        (limits,), offset, status = study.statistic.limits(INLINE, moved, weighted, [solver])
+        found = means_of(study, limits, offset, status)
         both = jnp.stack([found.lower[0], found.upper[0]])
         return both, both
 

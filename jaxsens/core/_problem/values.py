@@ -1,29 +1,21 @@
-"""The values that an analysis passes from step to step."""
+"""The values that the two halves of an analysis pass along."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxsens.core._base.runner import Runner
+from jaxsens.core._base.typing import PyTree
 from jaxsens.core._fitting.basis import Covariates
-from jaxsens.core._fitting.outcome import Outcome
 from jaxsens.core._fitting.propensity import Design, FittedPropensity
-from jaxsens.core._kernels.arms import Arms, Odds, Phantom
+from jaxsens.core._fitting.protocol import Fit
 from jaxsens.core._kernels.layout import Layout
 from jaxsens.core._kernels.rows import Rows
-from jaxsens.core._problem.estimands import Estimand
-from jaxsens.core._problem.guard import Guard
 from jaxsens.core._problem.method import Method
-from jaxsens.core._selection.protocol import Refittable, Step
-
-
-class StepData(NamedTuple):
-    """What the model of a later step of selection is fitted to."""
-
-    x: Covariates
-    columns: int  # how many of them are not padding
-    response: Array  # a period's treatment; or 1 for a row that stayed, or was not censored
+from jaxsens.core._selection.protocol import Refittable, RowWeights, Step, StepData
 
 
 class Data(NamedTuple):
@@ -39,102 +31,90 @@ class Data(NamedTuple):
     outcome_x: Covariates | None  # None: the same as x
     rows: Rows
     columns: int  # how many columns of x are not padding
-    # The arm, of three or more: 0 and 1 are compared, and `a` is 1 in arm 1 alone.
+    # The arm, if some rows are in neither 0 nor 1, the two that are compared. `a` is 1 in arm 1.
     level: Array | None = None
-    time: Array | None = None  # of a censored outcome
-    lost: Array | None = None  # 1 if censored before the horizon
+    response: Array | None = None  # what the treatment's model predicts, if not the arm
+    steps: tuple[StepData, ...] = ()  # of selection, after the treatment
     people: Array | None = None  # how many the row stands for, if not one
     fold: Array | None = None  # from 0 up to `Method.folds`
     power: Array | None = None  # see `Marginal`
     model_x: Array | None = None  # the `x` of a user's sensitivity model
-    dropout: StepData | None = None  # Without `time`, its `x` has columns for the arms too.
-    dropout_strength: Array | None = None  # None for exactly 1, which needs no further solving
-    # With several periods, `x` is the first one's, and `level` is 1, 0 or 2 for a row that kept to
-    # the treated plan, the control plan or neither.
-    first_period: Array | None = None  # its treatment
-    later_periods: tuple[StepData, ...] = ()
 
 
-class SortedSample(NamedTuple):
-    """The sorted sample. It has no covariates, so steps that need no more suit any model."""
+class Weighted(NamedTuple):
+    """A resample, or the full sample, with all its steps of selection fitted and applied."""
 
-    layout: Layout
-    estimand: Estimand
-    value: Array  # (places,): the centred outcome, or its full-sample residual
-    centre: Array  # (2,)
-    spread: Array  # the mean size of a value
-    deviation: Array  # their root mean square, in the rows whose outcomes are read
-    least_weight: Array  # of those that are not zero; the greatest is 1
+    rows: RowWeights
+    counted: Array  # (places,): each row's count in the resample, times its weight in the sample
+    population: Array  # those, times the factor of an overlap or trimmed population
+    fits: Sequence[Fit | None]  # of `Study.models`
+    draw: tuple[Array, Array] | None = None  # the seed and the number of a resample
 
 
-class Resample(NamedTuple):
-    """A resample, or the full sample, with its models fitted."""
+class Limits(NamedTuple):
+    """What a `Statistic` finds. `means_of` turns it into each arm's bounds."""
 
-    weights: Array  # (places,): in its population, and of the rows that have outcomes
-    mass: Array  # (places,), see `Terms`
-    value: Array | None  # its own residuals; None: those of the frame
-    offset: Array | None  # (2,): what to add to each arm's mean of those; None: the frame's centre
-    target: Array  # (2,), see `Arms`
+    found: list[Array]  # for each solver: `(questions, side, arm)`
+    offset: Array | None  # (2,): what to add to each arm's; None: the statistic's `centre`
     status: Array
-    phantom: Phantom | None = None
-    further: tuple[Odds, ...] = ()  # see `RowWeights`
-    odds: tuple[Array, Array] | None = None  # see `Arms`
 
-    def arms(self, frame: SortedSample) -> Arms:
-        """The problem that a solver gets."""
-        layout = frame.layout
 
-        def blocks(values: Array) -> Array:
-            return values.reshape(len(layout.arm), -1)
+class Statistic(Protocol):
+    """The second half of a resample: from its weights to each arm's least and greatest value.
 
-        value = frame.value if self.value is None else self.value
-        return Arms(
-            layout.rows,
-            layout.arm,
-            frame.estimand.own[layout.arm].astype(self.weights.dtype),
-            blocks(self.weights),
-            blocks(self.mass),
-            blocks(value),
-            blocks(frame.value),
-            spread=frame.spread,
-            target=self.target,
-            phantom=self.phantom,
-            further=tuple(odds._replace(against=blocks(odds.against)) for odds in self.further),
-            odds=self.odds,
-        )
+    It is a pytree that holds the outcomes, in whatever order suits it. A solver holds what is asked
+    of it, such as some Λ.
+    """
+
+    @property
+    def centre(self) -> Array:
+        """What was taken off each arm's outcomes."""
+        ...
+
+    @property
+    def offset(self) -> Array | None:
+        """That of the full sample's `Limits`."""
+        ...
+
+    @property
+    def vectors(self) -> int:
+        """The working memory that it adds to a resample, in numbers a row."""
+        ...
+
+    def limits(
+        self, run: Runner, study: "Study", weighted: Weighted, solvers: Sequence[PyTree]
+    ) -> Limits:
+        """Answer each solver in one resample."""
+        ...
+
+    def full_limits(self, run: Runner, study: "Study", solver: PyTree) -> Array:
+        """Answer one solver in the full sample."""
+        ...
 
 
 class Study(NamedTuple):
     """A fitted sample: all that the resamples share, and that later questions start from.
 
-    Its arrays are in the order of the layout.
+    Its arrays are in the order of the layout. Only its `statistic` knows of any outcome.
     """
 
     method: Method
-    frame: SortedSample
+    layout: Layout
     weights: Array  # what each resample multiplies
     treatment: FittedPropensity
     log_odds: Array  # see `Propensity.fitted`
-    outcome: Outcome | None
-    full: Resample
-    steps: tuple[Step, ...] = ()  # of selection, after the treatment
+    full: RowWeights
+    steps: tuple[Step, ...]  # of selection, after the treatment
+    power: Array | None  # see `Marginal`
     # `weights` times the factor of an overlap or trimmed population, if there is one
     population_weights: Array | None = None
     step_odds: tuple[Array, ...] = ()  # against passing each `ModelledStep`, in the full sample
-    guard: Guard | None = None
-    fold: Array | None = None
-    power: Array | None = None
-    model_x: Array | None = None
-    model_y: Array | None = None  # the outcomes as they were given, for a user's model
+    statistic: Statistic = None  # type: ignore[assignment]  # None if the weights are all that is wanted
     siblings: tuple["Study", ...] = ()  # on the host: the studies of this process's other shards
 
     @property
     def design(self) -> Design:
         return self.treatment.design
-
-    @property
-    def kept(self) -> Array | None:
-        return self.treatment.kept
 
     @property
     def row_type(self) -> DTypeLike:
@@ -146,10 +126,17 @@ class Study(NamedTuple):
     def vectors(self) -> int:
         """The working memory of a resample, in numbers a row."""
         method = self.method
-        more = (method.population is not None) + 12 * (method.sensitivity is not None)
-        return method.estimator.vectors + more + sum(step.vectors for step in self.steps)
+        more = (method.population is not None) + sum(step.vectors for step in self.steps)
+        return method.estimator.vectors + more + (self.statistic.vectors if self.statistic else 0)
 
     @property
     def models(self) -> list[Refittable | None]:
         """That of each step of selection, the treatment's first."""
         return [self.treatment, *(step.fitted for step in self.steps)]
+
+    @property
+    def weighted(self) -> Weighted:
+        """The full sample, as a statistic gets it."""
+        population = self.weights if self.population_weights is None else self.population_weights
+        fits = [None if model is None else model.full for model in self.models]
+        return Weighted(self.full, self.weights, population, fits)

@@ -25,7 +25,7 @@ class FurtherArms(NamedTuple):
         return 2
 
     def weigh(self, run: Runner, rows: RowWeights, fit: Fit | None) -> RowWeights:
-        return RowWeights(*run.each(_compared, (self,), *rows[:3]), rows.further)
+        return RowWeights(*run.each(_compared, (self,), *rows[:3]), *rows[3:])
 
 
 def _compared(

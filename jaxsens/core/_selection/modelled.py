@@ -1,4 +1,4 @@
-"""A step of selection with a fitted model of its own: dropout, censoring, or a later period."""
+"""A step of selection with a fitted model of its own."""
 
 import dataclasses
 
@@ -23,18 +23,18 @@ class ModelledStep:
     fitted: Refittable
     rows: Rows
     arm: Array  # of each block
-    # (places,): 1 or 0. None for a period, where those who left the plan are in neither arm.
+    # (places,): 1 or 0. None if the rows that did not pass are in neither arm anyway.
     passed: Array | None
-    strength: Array | None  # Its own Λ, if it is `confounded`. A period has the treatment's.
+    strength: Array | None  # Its own Λ, if it is `confounded`. None for the treatment's.
     confounded: bool = static()
     vectors: int = static()
 
     def weigh(self, run: Runner, rows: RowWeights, fit: Fit | None) -> RowWeights:
         if self.passed is None:
-            odds, status = run.each(_odds_of_period, (self,), rows.weights, rows.status, fit)
-            return RowWeights(rows.weights, rows.mass, status, (*rows.further, Odds(odds, None)))
+            odds, status = run.each(_odds_alone, (self,), rows.weights, rows.status, fit)
+            return rows._replace(status=status, further=(*rows.further, Odds(odds, None)))
         weights, mass, status, further = run.each(_weigh, (self,), *rows[:3], fit)
-        return RowWeights(weights, mass, status, rows.further + further)
+        return RowWeights(weights, mass, status, rows.target, rows.further + further)
 
 
 def full_sample_odds(step: ModelledStep, weights: Array) -> Array:
@@ -46,9 +46,7 @@ def _odds(odds: Array, weights: Array) -> Array:
     return odds
 
 
-def _odds_of_period(
-    step: ModelledStep, weights: Array, status: Array, fit: Fit
-) -> tuple[Array, Array]:
+def _odds_alone(step: ModelledStep, weights: Array, status: Array, fit: Fit) -> tuple[Array, Array]:
     status = first_failure(status, (jnp.logical_not(fit.converged), Status.NOT_CONVERGED))
     return step.fitted.odds_against(fit, _odds, weights), status
 

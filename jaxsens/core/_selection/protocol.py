@@ -1,13 +1,19 @@
 """What the line asks of a step of selection."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxsens.core._base.runner import Runner
+from jaxsens.core._base.typing import HostOrDevice
+from jaxsens.core._fitting.basis import Covariates
 from jaxsens.core._fitting.protocol import Fit
 from jaxsens.core._kernels.arms import Odds
+from jaxsens.core._kernels.layout import Layout
 
 T = TypeVar("T")
 
@@ -23,6 +29,7 @@ class RowWeights(NamedTuple):
     weights: Array  # (places,): zero for a row that did not pass a step
     mass: Array  # `weights` times the odds against the row's arm, if the arm stands for other rows
     status: Array
+    target: Array  # (2,): the weight of the population that each arm stands for
     further: tuple[Odds, ...] = ()
 
 
@@ -56,7 +63,7 @@ class Refittable(Protocol):
 
 
 class Step(Protocol):
-    """A step that follows the treatment. It is a pytree."""
+    """A step of selection after the treatment, fitted to the full sample. It is a pytree."""
 
     @property
     def fitted(self) -> Refittable | None:
@@ -71,3 +78,28 @@ class Step(Protocol):
     def weigh(self, run: Runner, rows: RowWeights, fit: Fit | None) -> RowWeights:
         """Let the rows that passed the step stand for those that did not."""
         ...
+
+
+class LaidOut(NamedTuple):
+    """What the steps of selection are first fitted to."""
+
+    layout: Layout
+    table_weights: Array  # in the order of the table; the greatest is 1
+    weights: Array  # the same, in the order of the layout
+    own: HostOrDevice  # see `Estimand`
+    resampled: bool  # Its models will be refitted.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StepData:
+    """A step of selection before it is fitted. Its arrays are in the order of the table."""
+
+    fit: Callable[[Runner, "StepData", LaidOut], Step] = dataclasses.field(
+        metadata={"static": True}
+    )
+    response: Array  # 1 or 0: what its model predicts
+    x: Covariates | None = None  # of its model, if it has one
+    columns: int | np.int32 = 0  # how many of those are not padding
+    strength: Array | None = None  # its own Λ; None for exactly 1, which needs no further solving
+    time: Array | None = None  # at which each row passed it, or was lost

@@ -61,6 +61,7 @@ class SensitivityModel(abc.ABC):
 
     # Its derivatives by the weights are known to describe it, so they need no check.
     _smooth: ClassVar[bool] = False
+    _lipschitz: ClassVar[bool] = False  # for the table of conflicts
 
     @abc.abstractmethod
     def extremes(self, arm: Arm, Lambda: Array) -> tuple[ArrayLike, ArrayLike]:

@@ -1,4 +1,4 @@
-"""A time to an event, as an outcome."""
+"""A time to an event, as the outcome of the core's functions."""
 
 import dataclasses
 
@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError, check_choice
-from jaxsens.core._base.numerics import static
 
 
 @jax.tree_util.register_dataclass
@@ -39,8 +38,8 @@ class Censored:
     time: ArrayLike
     event: ArrayLike
     horizon: ArrayLike | None = None
-    measure: str = static(default="rmst")
-    cause: int | None = static(default=None)
+    measure: str = dataclasses.field(default="rmst", metadata={"static": True})
+    cause: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     def __post_init__(self) -> None:
         check_choice("measure", self.measure, ("rmst", "risk", "time_lost"))
@@ -53,7 +52,7 @@ class Censored:
             raise InputError("cause=0 is the code of a censored row. Give that of an event.")
 
     def outcomes(self, time: Array, event: Array, horizon: Array) -> tuple[Array, Array]:
-        """Each row's `y`, which is NaN if it is invalid, and whether it is censored too soon."""
+        """Each row's `y`, or NaN if it is invalid; and 1 unless it is censored too soon."""
         struck = (event == (1 if self.cause is None else self.cause)) & (time <= horizon)
         if self.measure == "risk":
             y = struck.astype(time.dtype)
@@ -63,4 +62,4 @@ class Censored:
             y = jnp.where(struck, horizon - time, 0)
         coded = (event == 0) | (event == 1) if self.cause is None else jnp.isfinite(event)
         valid = coded & (time >= 0) & (horizon > 0) & jnp.isfinite(horizon)
-        return jnp.where(valid, y, jnp.nan), ((event == 0) & (time < horizon)).astype(y.dtype)
+        return jnp.where(valid, y, jnp.nan), ((event != 0) | (time >= horizon)).astype(y.dtype)

@@ -1,6 +1,7 @@
 """Each arm's curve up to the horizon, with its bounds and pointwise intervals."""
 
 import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,17 +12,10 @@ from jaxsens._analysis.run.errors import Ends, Link, sandwich_errors
 from jaxsens._analysis.run.evidence import Inference, check_replicates, infer, is_analytic
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import InputError
+from jaxsens._features.censoring.risks import Risks, Timeline, Times
 from jaxsens._presentation.survival import marked_times
 from jaxsens._runtime.engine import Question
-from jaxsens._solvers.curves import Risks, Timeline, before_censoring
-from jaxsens.core._parts import (
-    ModelledStep,
-    RelativeRisks,
-    Runner,
-    Study,
-    full_limits,
-    weigh_full_sample,
-)
+from jaxsens.core._parts import ModelledStep, Study
 
 # The most steps in a default curve; and the most if each takes its own pass over the rows.
 _MOST_STEPS, _MOST_PASSES = 500, 120
@@ -42,12 +36,8 @@ class SurvivalCurves:
             )
         self.job, self.study, self.outcome = job, study, job.options.outcome
         self.timeline = Timeline.of(study, *follow_up, self.outcome.horizon)
-        risks = None
-        if isinstance(study.steps[-1], ModelledStep):
-            risks = job.reopen(study).perform(
-                lambda run, study: RelativeRisks.like(run, study.models[-1], study.weights)
-            )
-        self.engine = job.reopen(before_censoring(study, risks))
+        engine = job.reopen(study)
+        self.engine = job.reopen(engine.perform(Risks.replacing, self.timeline.slots))
 
     def times(self, given: object) -> np.ndarray:
         """Check the argument `times`. The default is wherever a curve may step."""
@@ -76,7 +66,7 @@ class SurvivalCurves:
         draws = self.engine.resample_means(question)
         check_replicates(job, draws)
         if is_analytic(job):
-            each = ((self._solver(strength, time),) for time in times[:, None])
+            each: Any = ((self._solver(strength, time),) for time in times[:, None])
             errors = sandwich_errors(job, self.engine, each)[1]
         risks = infer(job, Link.of_arms(job.method.scale), question.means, draws, errors)
         bounds, limits = (self._shown(np.array(ends)) for ends in risks[:2])
@@ -92,19 +82,14 @@ class SurvivalCurves:
         risks = np.clip(risks, 0, 1) + 0.0  # No negative zero
         return Ends(*(1 - risks[::-1] if self.outcome.cause is None else risks))
 
-    def _solver(self, strength: float, times: np.ndarray) -> Risks:
-        return self.timeline.risks(self.study, strength, times)
+    def _solver(self, strength: float, times: np.ndarray, *, plain: bool = False) -> Times:
+        """With `plain`, the censoring is not confounded either."""
+        strengths = np.array([strength, 1.0 if plain else self.job.dropout_strength])
+        return Times(strengths[0, ...], strengths[1, ...], self.timeline.cuts(times))
 
     def _ask(self, strength: float, times: np.ndarray, *, plain: bool = False) -> Question:
-        """With `plain`, dropout is not confounded either."""
-        solver = self._solver(strength, times)
-        if plain and solver.dropout is not None:
-            solver = solver._replace(dropout=solver.strength)
-
-        def chain(run: Runner, study: Study) -> object:
-            return full_limits(run, study._replace(full=weigh_full_sample(run, study)), solver)
-
-        return self.engine.question(self.engine.perform(chain)[: len(times)], (solver,))
+        solvers: Any = (self._solver(strength, times, plain=plain),)
+        return self.engine.ask(lambda *_: solvers, len(times))
 
 
 def _as_times(given: object, unit: str | None) -> np.ndarray:

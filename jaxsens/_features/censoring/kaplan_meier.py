@@ -33,11 +33,11 @@ class FollowUp(NamedTuple):
     position: Array  # of each place, in the flattened array
 
 
-def order_in_time(layout: Layout, time: Array, lost: Array) -> FollowUp:
-    """`time` and `lost` are in the order of the table."""
+def order_in_time(layout: Layout, time: Array, uncensored: Array) -> FollowUp:
+    """`time` and `uncensored` are in the order of the table."""
     place = lax.iota(jnp.int32, layout.rows.places)
     group = 2 * jnp.repeat(layout.arm, layout.rows.block) + (~layout.real).astype(jnp.int32)
-    keys = group, *(layout.take(lax.stop_gradient(v)) for v in (time, lost))
+    keys = group, *(layout.take(lax.stop_gradient(v)) for v in (time, 1 - uncensored))
     lost, order = (v.reshape(-1, _DEPTH).T for v in lax.sort((*keys, place), num_keys=3)[2:])
     return FollowUp(order, lost > 0, jnp.zeros_like(place).at[order.ravel()].set(place))
 
@@ -55,7 +55,7 @@ class KaplanMeier(NamedTuple):
         return 7
 
     def weigh(self, run: Runner, rows: RowWeights, fit: Fit | None) -> RowWeights:
-        return RowWeights(*run.each(_censor, self[:3], *rows[:3]), rows.further)
+        return RowWeights(*run.each(_censor, self[:3], *rows[:3]), *rows[3:])
 
 
 def _censor(

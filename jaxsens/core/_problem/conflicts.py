@@ -1,16 +1,18 @@
-"""The one table of options that cannot go together."""
+"""The one table of options that cannot go together, in `analyze` and in the core.
 
-from collections.abc import Callable
+The options come as a mapping from their names. One that the caller does not have is left out, and
+then conflicts with nothing. Each step of selection is there under its own name.
+"""
+
+import numbers
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from jaxsens._analysis.options.dropout import strength_of
-from jaxsens._analysis.options.models import is_custom, is_default
 from jaxsens._errors import InputError
-from jaxsens._tables.design.folds import is_count
-from jaxsens._tables.design.periods import Periods
-from jaxsens._tables.design.replicates import Replicates
-from jaxsens._tables.design.survival import Survival
-from jaxsens.core._parts import ESTIMATORS, INTERVALS, Marginal
+from jaxsens.core._inference.intervals import INTERVALS
+from jaxsens.core._problem.estimators import ESTIMATORS
+
+Chosen = Mapping[str, Any]
 
 
 class _Choice(NamedTuple):
@@ -20,17 +22,19 @@ class _Choice(NamedTuple):
     test: Callable[[Any], bool] = lambda value: value is not None
     label: str | None = None
     unless: str | None = None  # an option that lifts it
+    when: "_Choice | None" = None  # a further choice that it needs
 
-    def made(self, options: Any) -> bool:
-        lifted = self.unless is not None and getattr(options, self.unless)
-        return not lifted and self.test(getattr(options, self.option))
+    def made(self, options: Chosen) -> bool:
+        if self.option not in options or options.get(self.unless or ""):
+            return False
+        return self.test(options[self.option]) and (self.when is None or self.when.made(options))
 
-    def shown(self, options: Any) -> str:
-        value = getattr(options, self.option)
-        if self.option == "lipschitz" and options.model is not None:
-            return "model=Lipschitz(...)"
+    def shown(self, options: Chosen, spelling: Mapping[str, str]) -> str:
+        value = options[self.option]
         plain = isinstance(value, str | int | float | None)
-        return self.label or (f"{self.option}={value!r}" if plain else f"{self.option}=")
+        text = self.label or (f"{self.option}={value!r}" if plain else f"{self.option}=")
+        text = spelling.get(text, text)
+        return text if self.when is None else f"{text} with {self.when.shown(options, spelling)}"
 
 
 def _is(option: str, *names: str) -> _Choice:
@@ -52,16 +56,19 @@ _GUARDED = _Choice("interval", lambda name: INTERVALS[name].guarded)
 _ANALYTIC, _DVDS = _is("interval", "analytic"), _is("estimator", "dvds")
 _OWN_MODEL = _is_not("propensity", "logit")
 _POPULATIONS = [_is("estimand", "ato"), _Choice("trim")]
-_SURVIVAL = _Choice("outcome", lambda value: isinstance(value, Survival), "outcome=Survival(...)")
-_RMST = _Choice("outcome", lambda v: getattr(v, "measure", "") == "rmst", "measure='rmst'")
-_TIME_LOST = _Choice(
-    "outcome", lambda v: getattr(v, "measure", "") == "time_lost", "measure='time_lost'"
-)
+_A_MEAN = _is("estimand", "mean", "nonrespondent_mean")
+_SURVIVAL = _Choice("censoring", label="outcome=Survival(...)")
+_MEAN_TIMES = [
+    _Choice("censoring", lambda v: v and v.measure == "rmst", "measure='rmst'"),
+    _Choice("censoring", lambda v: v and v.measure == "time_lost", "measure='time_lost'"),
+]
 _DROPOUT, _CALIBRATED = _Choice("dropout"), _is("propensity", "calibrated")
-_HIDDEN_DROPOUT = _Choice("dropout", lambda v: strength_of(v) > 1, "dropout=Dropout(Lambda=...)")
-_PERIODS = _Choice("treatment", lambda v: isinstance(v, Periods), "treatment=Periods(...)")
-_REPLICATES = _Choice("resamples", lambda v: isinstance(v, Replicates), "resamples=Replicates(...)")
-_NO_REPLICATES = _Choice("resamples", lambda value: not isinstance(value, Replicates))
+_HIDDEN_DROPOUT = _Choice(
+    "dropout", lambda v: getattr(v, "_confounded", False), "dropout=Dropout(Lambda=...)"
+)
+_PERIODS = _Choice("periods", label="treatment=Periods(...)")
+_REPLICATES = _Choice("resamples", lambda v: hasattr(v, "method"), "resamples=Replicates(...)")
+_NO_REPLICATES = _Choice("resamples", lambda value: not hasattr(value, "method"))
 _ARMS = _Choice("arms", lambda count: count > 2, "control= among three or more arms")
 _LEARNER = _Choice(
     "learners", lambda v: v == "boosting" or getattr(v, "propensity", None) is not None
@@ -69,12 +76,10 @@ _LEARNER = _Choice(
 _PARTITIONED, _POISSON = _Choice("partitioned", bool), _is("resampling", "poisson")
 _LINK = _Choice("propensity", lambda value: isinstance(value, str))
 _MODEL_OBJECT = _Choice("propensity", lambda value: not isinstance(value, str))
-_UNEVEN = _Choice(
-    "model", lambda v: type(v) is Marginal and not is_default(v), "model=Marginal(power=...)"
-)
-_CUSTOM = _Choice("model", is_custom)
+_UNEVEN = _Choice("power", label="model=Marginal(power=...)")
+_CUSTOM = _Choice("own_model", label="model=")
 _REPEATS = _Choice("repeats", lambda count: count is not None and count > 1)
-_FOLD_COLUMN = _Choice("folds", lambda value: value is not None and not is_count(value))
+_FOLD_COLUMN = _Choice("folds", lambda value: not isinstance(value, numbers.Number | None))
 _MULTINOMIAL = _is("resampling", "multinomial")
 
 # The first of each row cannot go with any of the second, for the reason in the third.
@@ -100,7 +105,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (
         _REPEATS,
         [
-            _Choice("resamples", lambda value: not isinstance(value, Replicates | None)),
+            _Choice("resamples", lambda v: not (v is None or hasattr(v, "method"))),
             _POISSON,
             _is("interval", "percentile"),
         ],
@@ -109,21 +114,17 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (_POISSON, _given("strata"), "a stratum's size is fixed"),
     (_POISSON, _given("resamples"), "your own resamples are not drawn"),
     (_is("estimand", "ate", "att", "atc", "ato"), [_NO_TREATMENT], "an effect needs a treatment"),
-    (
-        _is("estimand", "mean", "nonrespondent_mean"),
-        _given("treatment"),
-        "the means are for missing outcomes",
-    ),
+    (_A_MEAN, [_Choice("treatment"), _ARMS], "the means are for missing outcomes"),
     (_Choice("treated"), [_NO_TREATMENT], "it names a level of the treatment"),
     (_Choice("control"), [_NO_TREATMENT], "it names a level of the treatment"),
-    (_is_not("scale", "difference"), [_NO_TREATMENT], "a ratio compares two arms"),
+    (_is_not("scale", "difference"), [_NO_TREATMENT, _A_MEAN], "a ratio compares two arms"),
     (
         _Choice("resamples"),
         _given("cluster", "strata", "frequency"),
         "your own resamples must already reflect the design",
     ),
     (_Choice("scores"), [_MODEL_OBJECT], "given scores are not fitted"),
-    (_Choice("lipschitz"), [_NARROWS], "choose one way to narrow"),
+    (_Choice("lipschitz"), [_NARROWS], "the Lipschitz model is not defined for a sharp estimator"),
     (_Choice("lipschitz"), _given("mesh"), "its linear programs run on the host"),
     (_Choice("lipschitz"), _given("frequency"), "its distances are scaled by rows, not people"),
     (
@@ -132,6 +133,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
         "such a model serves 'sipw' and 'saipw'",
     ),
     (_Choice("shift"), [_NARROWS], "use 'sipw' for one fixed shift"),
+    (_Choice("shift"), _given("model"), "a fixed shift states all the confounding"),
     (_REPLICATES, [_is_not("interval", "replicate")], "replicates make their own interval"),
     (_is("interval", "replicate"), [_NO_REPLICATES], "it needs a jaxsens.Replicates"),
     (_GUARDED, [_UNGUARDED], "use 'sipw', 'saipw' or 'quantile_balancing'"),
@@ -147,23 +149,31 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
         "it makes no resamples; for those, give interval='percentile'",
     ),
     (_ANALYTIC, _given("trim"), "a trimmed population moves in jumps, which have no derivative"),
-    (_SURVIVAL, [_NO_TREATMENT], "it compares two arms"),
+    (_SURVIVAL, [_NO_TREATMENT, _A_MEAN], "it compares two arms"),
+    (_SURVIVAL, [_is_not("estimator", "sipw")], "censoring is covered for 'sipw'"),
+    (_is("scale", "odds_ratio"), _MEAN_TIMES, "a mean time has no odds"),
     (
-        _SURVIVAL,
-        [_is_not("estimator", "sipw"), _Choice("lipschitz")],
-        "censoring is covered for the plain bounds of 'sipw'",
+        _DROPOUT,
+        [_NO_TREATMENT, _A_MEAN],
+        "without a treatment, a null outcome is a non-response already",
     ),
-    (_is("scale", "odds_ratio"), [_RMST, _TIME_LOST], "a mean time has no odds"),
-    (_DROPOUT, [_NO_TREATMENT], "without a treatment, a null outcome is a non-response already"),
     (_DROPOUT, [_is_not("estimator", "sipw")], "dropout is covered for 'sipw'"),
     (_DROPOUT, [_GUARDED], "its phantom rows are made for the treatment alone"),
-    (_DROPOUT, _given("lipschitz"), "a dropout has no outcome to measure a distance on"),
-    (_HIDDEN_DROPOUT, [_CUSTOM, _Choice("shift")], "only the marginal model has a second Λ"),
+    (
+        _HIDDEN_DROPOUT,
+        [_CUSTOM, *_given("lipschitz", "shift")],
+        "only the marginal model has a second Λ",
+    ),
+    (
+        _DROPOUT._replace(when=_SURVIVAL),
+        [_ARMS],
+        "Cox's model of the censoring has two arms; keep their rows alone",
+    ),
     (_PERIODS, _given("covariates"), "each period names its own"),
     (
         _PERIODS,
         [
-            *(_SURVIVAL, _DROPOUT, _GUARDED, _OWN_MODEL, _CUSTOM),
+            *(_SURVIVAL, _DROPOUT, _GUARDED, _OWN_MODEL, _CUSTOM, _ARMS),
             *(_is_not("estimator", "sipw"), _is_not("estimand", "ate")),
             *_given("trim", "scores", "lipschitz", "shift"),
         ],
@@ -175,12 +185,12 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (
         _ARMS,
         [_OWN_MODEL, _Choice("scores"), _DVDS],
-        "they take one multinomial logit; for two arms' rows alone, use subset=",
+        "they take one multinomial logit; for any other model, keep two arms' rows alone",
     ),
     (
         _ARMS,
         _POPULATIONS,
-        "that population is defined for two arms; keep their rows with subset=",
+        "that population is defined for two arms; keep their rows alone",
     ),
     (
         _Choice("folds"),
@@ -202,26 +212,25 @@ _OVERRULED: list[tuple[_Choice, list[_Choice], str]] = [
 ]
 
 
-def unused_options(given: Any, filled: Any) -> dict[str, str]:
+def unused_options(given: Chosen, filled: Chosen) -> dict[str, str]:
     """A warning for each option that was `given`, and that another overrules."""
     return {
-        first.option: f"{first.shown(given)} was not used, given {second.shown(filled)}: {why}."
+        first.option: (
+            f"{first.shown(given, {})} was not used, given {second.shown(filled, {})}: {why}."
+        )
         for first, others, why in _OVERRULED
         for second in others
         if first.made(given) and second.made(filled)
     }
 
 
-def check_together(options: Any) -> None:
-    """Refuse, by name, options that cannot go together."""
+def check_together(options: Chosen, spelling: Mapping[str, str] | None = None) -> None:
+    """Refuse, by name, options that cannot go together.
+
+    `spelling` has the caller's own words for some of those that `analyze` would use.
+    """
     for first, others, reason in _CONFLICTS:
         for second in others:
             if first.made(options) and second.made(options):
-                raise InputError(
-                    f"{first.shown(options)} cannot go with {second.shown(options)}: {reason}."
-                )
-    if all(choice.made(options) for choice in (_DROPOUT, _SURVIVAL, _ARMS)):
-        raise InputError(
-            f"dropout= with outcome=Survival(...) cannot go with {_ARMS.label}: Cox's model of "
-            "the censoring has two. Keep their rows with subset=."
-        )
+                one, other = (choice.shown(options, spelling or {}) for choice in (first, second))
+                raise InputError(f"{one} cannot go with {other}: {reason}.")

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsens._features.censoring.kaplan_meier import FollowUp
 from jaxsens.core._base.derivatives import at_root
 from jaxsens.core._base.numerics import dot, einsum, epsilon, gram, nonzero, quick_sum
 from jaxsens.core._base.runner import Runner
@@ -28,7 +29,6 @@ from jaxsens.core._fitting.quasi_newton import WarmStart, bfgs, score_moments, w
 from jaxsens.core._kernels.layout import Layout
 from jaxsens.core._kernels.rows import Rows, take_rows
 from jaxsens.core._kernels.running import beyond_strips, sums_in_strips
-from jaxsens.core._selection.censoring import FollowUp
 
 T = TypeVar("T")
 
@@ -83,7 +83,7 @@ class CoxModel(NamedTuple):
         follow_up: FollowUp,
         time: Array,
         basis: Basis,
-        columns: int,
+        columns: int | np.int32,
         weights: Array,
     ) -> "CoxModel":
         """`time` is in the order of the table, and the others in that of the layout."""
@@ -118,11 +118,6 @@ class CoxModel(NamedTuple):
 
 class RelativeRisks(CoxModel):
     """The same model, whose `Fit` has each row's `r` in place of its odds."""
-
-    @classmethod
-    def like(cls, run: Runner, model: CoxModel, weights: Array) -> "RelativeRisks":
-        same = cls(*model)
-        return same._replace(full=run.once(cls.follow, same, weights))
 
     @staticmethod
     def by_row(sets: _RiskSets, in_time: _InTime, risk: Array) -> Array:
@@ -277,7 +272,9 @@ def _point(sample: _Sample, coef: Array) -> Point:
 def _settle(sets: _RiskSets, weights: Array, trial: Fit) -> Fit:
     sample = _sample(sets, weights)
     fixed, start = lax.stop_gradient((sample, trial.params))
-    coef, converged = newton(functools.partial(_point, fixed), start, jnp.asarray(trial.converged))
+    coef, converged, _ = newton(
+        functools.partial(_point, fixed), start, jnp.asarray(trial.converged)
+    )
     return Fit(at_root(_score, _curvature, coef, sample), converged)
 
 

@@ -1,0 +1,40 @@
+"""Censoring as a step of selection: inverse probability of censoring weights."""
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsens._errors import InputError
+from jaxsens._features.censoring.censored import Censored
+from jaxsens._features.censoring.cox import CoxModel
+from jaxsens._features.censoring.kaplan_meier import KaplanMeier, order_in_time
+from jaxsens.core._api.arguments import as_outcomes, as_scalar, as_vector, working_type
+from jaxsens.core._base.runner import Runner
+from jaxsens.core._fitting.basis import make_basis
+from jaxsens.core._selection.logit import loss
+from jaxsens.core._selection.protocol import LaidOut, Step, StepData
+
+
+def fit(run: Runner, step: StepData, sample: LaidOut) -> Step:
+    """By Cox's model if the step has covariates, and otherwise by Kaplan and Meier's curve."""
+    assert step.time is not None
+    layout = sample.layout
+    follow_up = run.once(order_in_time, layout, step.time, step.response)
+    if step.x is None:
+        return KaplanMeier(layout, run.once(_as_numbers, sample.own, step.time), follow_up)
+    basis = make_basis(run, step.x, sample.table_weights, layout.rows, layout.row)
+    model = CoxModel.of(run, layout, follow_up, step.time, basis, step.columns, sample.weights)
+    return loss(run, step, sample, model, vectors=10)
+
+
+def _as_numbers(flags: Array, like: Array) -> Array:
+    return flags.astype(like.dtype)
+
+
+def from_arrays(x: ArrayLike, y: Censored) -> tuple[Array, StepData]:
+    """Check the core's argument, and return each row's outcome with the step."""
+    if y.horizon is None:
+        raise InputError("Censored needs horizon=, the time up to which the arms are compared.")
+    time = as_outcomes("time", y.time, working_type(x, y.time))
+    event, horizon = as_vector("event", y.event, time), as_scalar("horizon", y.horizon, time)
+    outcomes, uncensored = y.outcomes(time, event, horizon)
+    return outcomes, StepData(fit, uncensored, time=time)

@@ -1,0 +1,1 @@
+"""Rows that left the study before their outcome was seen."""

@@ -1,0 +1,1 @@
+"""A treatment that is given again in each of several periods."""

@@ -1,0 +1,124 @@
+"""Lay a sample out for `Means`: centre its outcomes, sort each arm by them, and fit."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsens.core._base.numerics import dot, nonzero
+from jaxsens.core._base.runner import FullSample, Runner
+from jaxsens.core._fitting.basis import make_basis
+from jaxsens.core._fitting.outcome import Outcome, fit_outcome
+from jaxsens.core._fitting.propensity import Features
+from jaxsens.core._kernels.layout import Layout
+from jaxsens.core._kernels.rows import Rows, take_rows
+from jaxsens.core._problem.guard import make_guard
+from jaxsens.core._problem.means import Means, Refitted, SortedOutcome, predicted_mean
+from jaxsens.core._problem.method import Method
+from jaxsens.core._problem.study import fit_study, in_layout, lay_out
+from jaxsens.core._problem.values import Data, Study
+from jaxsens.core._selection.protocol import LaidOut
+
+
+def prepare(run: Runner, data: Data, method: Method, *, resampled: bool) -> Study:
+    """The study whose statistic is each arm's mean. If it will be `resampled`, it is made ready."""
+    estimator, rows = method.estimator, data.rows
+    # Plain IPW is the one estimator that changes when a constant is taken off the outcome.
+    centred = np.bool(estimator.stabilised or estimator.augmented)
+    known = data.a, data.y, data.weights, data.level, method.estimand.seen, centred, rows
+    table_weights, value, centre, read = run.once(_centre, *known)
+    basis = coef = condition = features = None
+    outcome_x = data.x if data.outcome_x is None else data.outcome_x
+    if estimator.augmented:  # The rows are sorted by their residuals.
+        in_order = np.arange(data.a.shape[0], dtype=np.int32)
+        basis = make_basis(run, outcome_x, table_weights, rows, in_order)
+        seen = table_weights
+        if data.level is not None:
+            seen = run.once(_compared, table_weights, data.level)
+        coef, condition, value, predictions = run.once(
+            fit_outcome, basis, data.a, value, seen, rows
+        )
+    order = run.order(data.a, value, rows.count)
+    layout, weights, sign, value, *sizes = run.once(
+        _lay_out, order, data.a, value, table_weights, read, rows
+    )
+    if basis is not None:
+        basis = basis._replace(z=run.once(take_rows, basis.z, layout.row))
+    elif estimator.models_outcome:
+        basis = make_basis(run, outcome_x, table_weights, rows, layout.row)
+    if basis is not None and data.outcome_x is None and method.propensity.orthonormal:
+        features = Features(basis.z, basis.kept)
+
+    sample = LaidOut(layout, table_weights, weights, method.estimand.own, resampled)
+    study = fit_study(run, data, method, sample, sign, features)
+
+    frame = SortedOutcome(layout, method.estimand, value, centre, *sizes)
+    plain_y = method.sensitivity is not None and not estimator.augmented
+    means = Means(
+        frame,
+        None if basis is None else Outcome(basis, coef, condition),
+        fold=in_layout(run, layout, data.fold),
+        model_x=in_layout(run, layout, data.model_x),
+        model_y=run.once(_finite, data.y, layout.row) if plain_y else None,
+    )
+    if study.steps or method.population is not None or method.sensitivity is not None:
+        means = means._replace(full=means.refit(FullSample(run), study, study.weighted))
+    elif estimator.augmented:
+        offset = run.once(predicted_mean, frame, predictions, study.full.target)
+        means = means._replace(full=Refitted(value, offset))
+    if method.guarded:
+        value = value if means.full.value is None else means.full.value
+        each = weights, study.weighted.population, study.full.weights
+        given = layout, method.estimand, centre, data.y, data.people, each, value
+        means = means._replace(guard=run.once(make_guard, *given))
+    return study._replace(statistic=means)
+
+
+def _finite(y: Array, order: Array) -> Array:
+    return take_rows(jnp.where(jnp.isfinite(y), y, 0), order)
+
+
+def _centre(
+    a: Array, y: Array, weights: Array, level: Array | None, seen: Array, centred: Array, rows: Rows
+) -> tuple[Array, Array, Array, Array]:
+    """Scale the weights, and take each arm's mean off. A constant outcome becomes exactly zero.
+
+    An outcome that is not read becomes zero too. The last result is the weight of the others.
+    """
+    a = lax.stop_gradient(a)
+    read = jnp.isfinite(y) | ~jnp.where(a == 1, seen[1], seen[0])
+    y = jnp.where(jnp.where(a == 1, seen[1], seen[0]) & read, y, 0)
+    read = read if level is None else read & (level < 2)
+    weights /= rows.greatest(lax.stop_gradient(jnp.max(weights)))
+    counted, fixed = lax.stop_gradient((jnp.where(read, weights, 0), y))
+    heaviest = jnp.stack([jnp.argmax(jnp.where(a == arm, counted, -1)) for arm in (0, 1)])
+    anchor = fixed[heaviest]
+    if rows.axis is not None:
+        present = (counted[heaviest] > 0) & (a[heaviest] == np.arange(2))
+        anchor = rows.greatest(jnp.where(present, anchor, -jnp.inf))
+
+    def term(a: Array, counted: Array, y: Array) -> Array:
+        deviation = y - jnp.where(a == 1, anchor[1], anchor[0])
+        own = jnp.stack([counted * (1 - a), counted * a], axis=1)
+        return dot(jnp.stack([deviation, jnp.ones_like(y)]), own)
+
+    totals = rows.single_use.coarse.sum(term, a, counted, fixed)
+    centre = jnp.where(centred, anchor + totals[0] / nonzero(totals[1]), 0)
+    value = jnp.where(read, y - jnp.where(a == 1, centre[1], centre[0]), 0)
+    return weights, value, centre, totals[1, 0] + totals[1, 1]
+
+
+def _compared(weights: Array, level: Array) -> Array:
+    return jnp.where(level < 2, weights, 0)
+
+
+def _lay_out(
+    order: Array, a: Array, value: Array, weights: Array, read: Array, rows: Rows
+) -> tuple[Layout, Array, Array, Array, Array, Array, Array]:
+    """`lay_out`, with the values in the layout too; and the sizes of a `SortedOutcome`."""
+    layout, weights, sign = lay_out(order, a, weights, rows)
+    value = layout.take(value)
+    size, fixed = lax.stop_gradient((jnp.abs(value), weights))
+    spread = rows.whole.sum(dot, layout.real.astype(size.dtype) / rows.total(size.dtype), size)
+    squares = rows.whole.sum(dot, fixed, size**2)
+    least = -rows.greatest(jnp.max(jnp.where(fixed > 0, -fixed, -1)))
+    return layout, weights, sign, value, spread, jnp.sqrt(squares / nonzero(read)), least
