@@ -22,11 +22,11 @@ if TYPE_CHECKING:
     from jaxsens._analysis.results.pooling import pool
     from jaxsens._analysis.results.result import Result
     from jaxsens._analysis.run.tipping import TippingPoint
+    from jaxsens._features.censoring.survival import Survival
     from jaxsens._features.dropout.option import Dropout
+    from jaxsens._features.periods.plans import Periods
     from jaxsens._solvers.learning.learners import Learners
-    from jaxsens._tables.design.periods import Periods
     from jaxsens._tables.design.replicates import Replicates
-    from jaxsens._tables.design.survival import Survival
     from jaxsens.core._parts import Marginal
 
 __version__ = "0.1.0"
@@ -73,12 +73,12 @@ _HOMES = {
     "Marginal": "core._parts",
     "matched_pairs": "_analysis.matched_pairs",
     "MatchedPairsResult": "_analysis.matched_pairs",
-    "Periods": "_tables.design.periods",
+    "Periods": "_features.periods.plans",
     "pool": "_analysis.results.pooling",
     "Replicates": "_tables.design.replicates",
     "Result": "_analysis.results.result",
     "ShiftResult": "_analysis.fixed_shift",
-    "Survival": "_tables.design.survival",
+    "Survival": "_features.censoring.survival",
     "TippingPoint": "_analysis.run.tipping",
 }
 

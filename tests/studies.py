@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 import jaxsens
+from jaxsens._analysis.options.arguments import Options
 from jaxsens._runtime.engine import Engine
 from jaxsens._runtime.programs import compiler
-from jaxsens._tables.design.roles import Roles
 from jaxsens._tables.reading import read_sample
 from jaxsens._tables.table import Table
 
@@ -125,7 +125,7 @@ def analyze(data, **options):
 def sample_of(data, **roles):
     """What `analyze` would make of a table, with nothing fitted."""
     roles = {"treatment": "a", "outcome": "y", "covariates": COLUMNS} | roles
-    return read_sample(data if isinstance(data, Table) else Table(data), Roles(**roles), {})
+    return read_sample(data if isinstance(data, Table) else Table(data), Options(**roles), {})
 
 
 def said(result):

@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxsens
 from jaxsens._analysis.options.arguments import Options
+from jaxsens._features import features
 from jaxsens._presentation.references import REFERENCES
 
 NOTE = "<!-- Written by docs/_site/generate.py. -->"
@@ -135,7 +136,8 @@ and `n_boot` or `"multinomial"` with `resamples` or the analytic interval.
 
 
 def references_page():
-    rows = "\n".join(f"| {method} | {citation} |" for method, citation, _ in REFERENCES)
+    papers = *REFERENCES, *(paper for feature in features() for paper in feature.references)
+    rows = "\n".join(dict.fromkeys(f"| {method} | {citation} |" for method, citation, _ in papers))
     return f"""# The papers behind the methods
 
 {NOTE}

@@ -18,14 +18,14 @@ from jaxsens._analysis.results.fitted import Fitted
 from jaxsens._analysis.results.result import Result
 from jaxsens._analysis.run.job import make_job
 from jaxsens._errors import InputError
+from jaxsens._features.censoring.survival import Survival
 from jaxsens._features.dropout.option import Dropout
+from jaxsens._features.periods.plans import Periods
 from jaxsens._peers import ALONE, Peers
 from jaxsens._runtime.devices.shards import MeshPeers
 from jaxsens._runtime.resources import Resources
 from jaxsens._solvers.learning.learners import Learners
-from jaxsens._tables.design.periods import Periods
 from jaxsens._tables.design.replicates import Replicates
-from jaxsens._tables.design.survival import Survival
 from jaxsens._tables.table import Table
 from jaxsens.core import PropensityModel, SensitivityModel
 
@@ -87,14 +87,14 @@ def analyze(
         covariates: A formula such as `"C(race) + age + I(age**2)"`, or a list of column names.
             Formulas and expressions run as Python code, so do not take them from strangers.
         dropout: A `Dropout`. Rows with a null outcome, or with `Survival` the censored, are then
-            represented by like rows that stayed.
+            handled by inverse probability of censoring weights.
         subset: A column or a condition, such as `"age >= 65"`. The survey design stays whole.
         estimand: "ate" (the default), "att", "atc" or "ato"; without a treatment, "mean" (the
             default) or "nonrespondent_mean".
         trim: Keep the rows whose fitted propensity is in [trim, 1 - trim].
         estimator: "sipw", "saipw", "ipw", "aipw", "quantile_balancing" or "dvds".
-        folds: Cross-fit the last two over this many folds, or over those in a column. "dvds" has
-            five by default.
+        folds: The number of cross-fitting folds, or a column of them, for "quantile_balancing"
+            and "dvds". "dvds" has five by default.
         repeats: Average "dvds" over this many sets of folds, so that it depends less on the seed.
         learners: The models of "dvds", if not linear: "boosting", or a `Learners`.
         lambdas: Strengths of hidden confounding: odds ratios Λ ≥ 1, not their logarithms.
@@ -145,46 +145,10 @@ def analyze(
         1     1.5   0.85   5.76      0.00      6.64
         2     2.0  -0.83   7.63     -1.68      8.57
     """
+    named = {name: value for name, value in locals().items() if name in arguments.PUBLIC}
     arguments.refuse_unknown(unknown, arguments.PUBLIC)
-    given = Options(
-        outcome=outcome,
-        treatment=treatment,
-        treated=treated,
-        control=control,
-        dropout=dropout,
-        subset=subset,
-        frequency=frequency,
-        trim=trim,
-        folds=folds,
-        repeats=repeats,
-        learners=learners,
-        covariates=covariates,
-        estimand=estimand,
-        estimator=estimator,
-        lambdas=arguments.as_odds_ratios(lambdas),
-        alpha=alpha,
-        interval=interval,
-        n_boot=n_boot,
-        seed=seed,
-        resamples=resamples,
-        missing=missing,
-        weights=weights,
-        cluster=cluster,
-        strata=strata,
-        outcome_covariates=outcome_covariates,
-        scale=scale,
-        propensity=propensity,
-        scores=scores,
-        model=model,
-        lipschitz=lipschitz,
-        labels=labels,
-        mesh=mesh,
-        partitioned=partitioned,
-        resampling=resampling,
-        memory_budget=memory_budget,
-        progress=progress,
-    )
-    return analyze_with(data, given)
+    named["lambdas"] = arguments.as_odds_ratios(lambdas)
+    return analyze_with(data, Options(**named))
 
 
 def analyze_with(data: Any, given: Options) -> Result:

@@ -65,7 +65,7 @@ def fixed_shift(data: Any, *, shift: str | ArrayLike, **settings: Any) -> ShiftR
     Args:
         data: The table, as for `analyze`.
         shift: The shift h: a column, an expression such as `"0.5 * (mercury > 1)"`, a number, or
-            an array in the row order of `data`. It is not read for non-respondents and dropouts.
+            an array in the row order of `data`. It is not read in rows that have no outcome.
         **settings: Any option of `analyze` but `lambdas`, `model` and `lipschitz`.
 
     Examples:

@@ -1,12 +1,15 @@
 """The commands and their flags. Nothing heavy is imported here, so `--help` is quick."""
 
 import enum
+import inspect
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import jaxsens
+from jaxsens import _features
+from jaxsens._features.panel import panel
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -24,19 +27,9 @@ class Format(enum.StrEnum):
     json = "json"
 
 
-def _panel(title: str) -> Any:
-    def option(metavar: str, description: str, *names: str) -> Any:
-        return typer.Option(
-            *names, metavar=metavar or None, help=description, rich_help_panel=title
-        )
-
-    return option
-
-
-_study, _method, _design = _panel("Study"), _panel("Method"), _panel("Resampling")
-_file, _output, _run = _panel("Reading the file"), _panel("Output"), _panel("Running")
-_steps = _panel("Dropout and periods")
-_survival, _survey = _panel("Censored times"), _panel("Replicate weights")
+_study, _method, _design = panel("Study"), panel("Method"), panel("Resampling")
+_file, _output, _run = panel("Reading the file"), panel("Output"), panel("Running")
+_survey = panel("Replicate weights")
 
 
 def _number_or_text(value: str) -> float | str:
@@ -47,6 +40,22 @@ def _version(wanted: bool) -> None:
     if wanted:
         print(f"jaxsens {jaxsens.__version__}")
         raise typer.Exit
+
+
+def _flags(module: Any) -> list[inspect.Parameter]:
+    """Those of a feature are the keyword arguments of its `flags.options`."""
+    return list(inspect.signature(module.options).parameters.values())[1:]
+
+
+def _with_features(command: Any) -> Any:
+    """Put the features' flags in the signature that Typer reads, after those of the study."""
+    signature = inspect.signature(command)
+    *own, _ = signature.parameters.values()
+    more = [flag for module in _features.modules("flags") for flag in _flags(module)]
+    at = list(signature.parameters).index("lambdas")
+    command.__signature__ = signature.replace(parameters=[*own[:at], *more, *own[at:]])
+    command.__annotations__ |= {flag.name: flag.annotation for flag in more}
+    return command
 
 
 @app.callback()
@@ -85,6 +94,7 @@ def cache(
     epilog="Example: jaxsens analyze study.csv --treatment quit --treated yes --outcome gain "
     '--covariates "age + I(age**2) + C(education)" --lambdas 1,1.5,2',
 )
+@_with_features
 def analyze(
     file: Annotated[
         str,
@@ -125,40 +135,6 @@ def analyze(
     by: Annotated[str | None, _study("COL", "Analyse each subgroup, and compare them.")] = None,
     imputation: Annotated[
         str | None, _study("COL", "Analyse each of the stacked imputations, and pool them.")
-    ] = None,
-    dropout: Annotated[
-        bool,
-        _steps("", "Weigh for those with no outcome; with --event, for censoring.", "--dropout"),
-    ] = False,
-    dropout_covariates: Annotated[
-        str | None, _steps("FORMULA", "For the dropout model, if not the same. Implies --dropout.")
-    ] = None,
-    dropout_lambda: Annotated[
-        float | None, _steps("VALUE", "The dropout's own Λ, 1 by default. Implies --dropout.")
-    ] = None,
-    period: Annotated[
-        list[str] | None,
-        _steps(
-            "'COL ~ FORMULA'",
-            "A period's treatment and covariates. Repeat it, in the order of time. --treated and "
-            "--control are then plans, such as 1,1 and 0,0.",
-        ),
-    ] = None,
-    event: Annotated[
-        str | None, _survival("EXPR", "1 for an event, 0 for a censored row; or see --cause.")
-    ] = None,
-    cause: Annotated[
-        str | None, _survival("CODE", "The event to measure. The other codes compete with it.")
-    ] = None,
-    censored: Annotated[
-        list[str] | None, _survival("CODE", "A code for a censored row, if not 0. Repeatable.")
-    ] = None,
-    horizon: Annotated[
-        str | None,
-        _survival("TIME", "Compare the arms up to this time. For durations: '365 days'."),
-    ] = None,
-    measure: Annotated[
-        str | None, _survival("NAME", "rmst (default), the restricted mean; risk; or time_lost.")
     ] = None,
     lambdas: Annotated[
         str, _method("LIST", "Strengths of hidden confounding: odds ratios ≥ 1, not logarithms.")
@@ -243,57 +219,36 @@ def analyze(
     partitioned: Annotated[
         bool, _run("", "With --mesh: spread the rows, not the resamples.", "--partitioned")
     ] = False,
+    **more: Any,
 ) -> None:
     """Bound an estimate under hidden confounding, with bootstrap confidence intervals.
 
     Exits with 0 on success, 2 for bad input and 130 on Ctrl-C. Warnings go to standard error.
     """
+    arguments = dict(locals())
+    from jaxsens._analysis.options.arguments import PUBLIC, Options  # noqa: PLC0415
     from jaxsens._cli import flags, run  # noqa: PLC0415
+    from jaxsens._tables.files.options import ReadOptions  # noqa: PLC0415
 
     outputs = flags.Outputs(format, output, plot, report, save, null)
     outputs.check(file, resamples)
     published = flags.replicates(
         replicates, replicate_method, replicate_rho, replicate_scales, replicate_df
     )
-    options = flags.Options(
-        outcome=flags.outcome(outcome, event, horizon, measure, cause, censored),
-        dropout=flags.dropout(dropout_covariates, dropout_lambda, wanted=dropout),
-        control=flags.plan(control) if period else control,
-        subset=subset,
-        frequency=frequency,
-        trim=trim,
-        repeats=repeats,
-        folds=int(folds) if folds and folds.isdecimal() else folds,
-        learners=learners,
-        treatment=flags.treatment(treatment, period),
-        treated=flags.plan(treated) if period else treated,
-        covariates=covariates,
-        outcome_covariates=outcome_covariates,
-        missing=missing,
-        weights=weights,
-        estimand=estimand,
-        estimator=estimator,
-        scale=scale,
-        propensity=propensity,
-        scores=scores,
-        alpha=alpha,
-        interval=interval,
-        n_boot=n_boot,
-        seed=seed,
-        resampling=resampling,
-        partitioned=partitioned,
-        cluster=cluster,
-        strata=strata,
-        progress=progress,
-        memory_budget=memory_budget,
-        lambdas=flags.lambdas(lambdas),
-        model=None if power is None else jaxsens.Marginal(_number_or_text(power)),
-        lipschitz=flags.lipschitz(lipschitz, lipschitz_column),
-        resamples=flags.resamples(resamples, published),
-        labels=flags.labels(label),
-        mesh=flags.mesh(wanted=mesh),
-    )
-    reading = flags.ReadOptions(
+    # A flag is the option of its name, unless it is converted here or by a feature.
+    given = {name: value for name, value in arguments.items() if name in PUBLIC}
+    given |= {
+        "folds": int(folds) if folds and folds.isdecimal() else folds,
+        "lambdas": flags.lambdas(lambdas),
+        "model": None if power is None else jaxsens.Marginal(_number_or_text(power)),
+        "lipschitz": flags.lipschitz(lipschitz, lipschitz_column),
+        "resamples": flags.resamples(resamples, published),
+        "labels": flags.labels(label),
+        "mesh": flags.mesh(wanted=mesh),
+    }
+    for module in _features.modules("flags"):
+        given |= module.options(given, **{flag.name: more[flag.name] for flag in _flags(module)})
+    reading = ReadOptions(
         encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet, na=tuple(na or ())
     )
-    run.analyze(file, reading, options, outputs, by, imputation)
+    run.analyze(file, reading, Options(**given), outputs, by, imputation)

@@ -1,7 +1,5 @@
 """From the text of flags to the values that they stand for."""
 
-import contextlib
-import datetime
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,32 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsens._analysis.options.arguments import Options, as_odds_ratios
+from jaxsens._analysis.options.arguments import as_odds_ratios
 from jaxsens._analysis.options.labels import checked_labels
 from jaxsens._analysis.options.lipschitz import Lipschitz
 from jaxsens._errors import InputError
-from jaxsens._features.dropout.option import Dropout
 from jaxsens._presentation import canvas, report
-from jaxsens._tables.design.periods import Periods
 from jaxsens._tables.design.replicates import Replicates
-from jaxsens._tables.design.survival import Survival
-from jaxsens._tables.files.options import ReadOptions
-
-__all__ = [
-    "Options",
-    "Outputs",
-    "ReadOptions",
-    "dropout",
-    "labels",
-    "lambdas",
-    "lipschitz",
-    "mesh",
-    "outcome",
-    "plan",
-    "replicates",
-    "resamples",
-    "treatment",
-]
 
 _PLOT_KINDS = "png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff"
 
@@ -123,76 +101,6 @@ def lipschitz(constant: float | None, columns: list[str] | None) -> Lipschitz | 
     if constant is None and columns:
         raise InputError("--lipschitz-column needs --lipschitz, the constant.")
     return None if constant is None else Lipschitz(constant, columns or None)
-
-
-def outcome(
-    name: str,
-    event: str | None,
-    horizon: float | str | None,
-    measure: str | None,
-    cause: str | None = None,
-    censored: list[str] | None = None,
-) -> str | Survival:
-    """Read `--outcome`, with the flags that make it a censored time."""
-    if all(flag is None for flag in (event, horizon, measure, cause, censored or None)):
-        return name
-    if event is None or horizon is None:
-        raise InputError("A censored time needs both --event and --horizon.")
-    codes = [None if text == "" else _code(text) for text in censored or ["0"]]
-    return Survival(
-        name,
-        event,
-        horizon=_horizon(horizon),
-        measure=measure or "rmst",
-        cause=None if cause is None else _code(cause),
-        censored=codes[0] if len(codes) == 1 else codes,
-    )
-
-
-def _code(text: str) -> int | str:
-    return int(text) if re.fullmatch(r"0|-?[1-9]\d{0,15}", text) else text
-
-
-def dropout(covariates: str | None, strength: float | None, *, wanted: bool) -> Dropout | None:
-    """Read `--dropout`, and the flags that imply it."""
-    if not wanted and covariates is None and strength is None:
-        return None
-    return Dropout(covariates, 1 if strength is None else strength)
-
-
-def treatment(column: str | None, periods: list[str] | None) -> str | Periods | None:
-    """Read `--treatment`, or each `--period`."""
-    if not periods:
-        return column
-    if column is not None:
-        raise InputError("--treatment cannot go with --period: give each period as --period.")
-    models: dict[str, str] = {}
-    for text in periods:
-        if not (match := re.fullmatch(r"\s*(?:`([^`]+)`|([^~]+?))\s*~(.*)", text, re.DOTALL)):
-            raise InputError(
-                f"--period must be a column and its covariates, such as 'a2 ~ age + a1', not "
-                f"{text!r}. For no covariates, write 'a1 ~ 1'."
-            )
-        if (name := match[1] or match[2]) in models:
-            raise InputError(f"--period names {name!r} twice. Each period has its own column.")
-        models[name] = match[3].strip()
-    return Periods(models)
-
-
-def plan(text: str | None) -> list[int | str] | None:
-    """Read `--treated` or `--control`, as a level for each period."""
-    return None if text is None else [_code(level.strip()) for level in text.split(",")]
-
-
-def _horizon(text: float | str) -> float | datetime.timedelta:
-    with contextlib.suppress(ValueError):
-        return float(text)
-    if match := re.fullmatch(r"\s*(\d+\.?\d*)\s*(week|day|hour|minute|second)s?\s*", str(text)):
-        with contextlib.suppress(OverflowError):
-            return datetime.timedelta(**{f"{match[2]}s": float(match[1])})
-    raise InputError(
-        f"--horizon must be a number, or a duration such as '365 days' or '48 hours', not {text!r}."
-    )
 
 
 def replicates(

@@ -48,8 +48,9 @@ def analyze(
     if reading.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {reading.decimal!r}.")
     given = *(getattr(options, name) for name in NAMES), by, imputation
-    worded = str, list, jaxsens.Survival, jaxsens.Dropout, jaxsens.Periods
-    mentioned = " ".join(str(value) for value in given if isinstance(value, worded))
+    worded = [value for value in given if isinstance(value, str | list)]
+    worded += [getattr(options, feature.option) for feature in options.features]
+    mentioned = " ".join(map(str, worded))
     table = FileTable(file, dataclasses.replace(reading, mentioned=mentioned))
     try:
         treated, control = table.label_treatment(

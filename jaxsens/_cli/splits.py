@@ -10,9 +10,7 @@ from jaxsens._analysis.options.labels import level_label
 from jaxsens._analysis.results.pooling import pool
 from jaxsens._analysis.results.result import Result
 from jaxsens._errors import InputError
-from jaxsens._tables.design.periods import Periods
-from jaxsens._tables.design.roles import Level, Roles
-from jaxsens._tables.design.scope import has_level, levels_of
+from jaxsens._tables.design.scope import Level, has_level, levels_of
 from jaxsens._tables.design.usage import Usage
 from jaxsens._tables.files.reader import FileTable
 from jaxsens._tables.guesses.imputations import is_original, left_out_rows, side_by_side
@@ -27,8 +25,7 @@ def analyse_parts(
     imputations = None if imputation is None else _imputations(table, options, imputation)
     if by is None:
         return {"": _pooled(table, options, imputations)}
-    given = options.treatment
-    if by in (*(given.covariates if isinstance(given, Periods) else [given]), imputation):
+    if by in (*getattr(options.treatment, "covariates", [options.treatment]), imputation):
         raise InputError(f"--by {by} must be another column than the treatment and the imputation.")
     results, labels = {}, options.labels or {}
     for group in levels_of(table, by, "--by", _MOST_GROUPS):
@@ -68,8 +65,7 @@ def _imputations(table: FileTable, options: Options, column: str) -> list[Level]
     first, *rest = sorted(levels, key=lambda level: not is_original(level.name))
     if not is_original(first.name):
         return levels
-    roles = Roles(**{f.name: getattr(options, f.name) for f in dataclasses.fields(Roles)})
-    columns = Usage.of(table, roles, {}).read(table)[0]
+    columns = Usage.of(table, options, {}).read(table)[0]
     original, *copies = (np.flatnonzero(has_level(table, level)) for level in (first, *rest))
     table.shared_rows = left_out_rows(table, columns, original, copies)
     if table.shared_rows is not None:

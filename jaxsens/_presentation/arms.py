@@ -8,7 +8,7 @@ from jaxsens._presentation.findings import Setting
 
 def caption(setting: Setting) -> str:
     """What the table of means holds."""
-    measure = setting.measure if setting.survival else f"the mean of {setting.measure}"
+    measure = setting.wording.measure or f"the mean of {setting.outcome}"
     who = {"att": "the treated", "atc": "the controls"}.get(setting.estimand, "the population")
     return f"{text.capitalised(measure)}, had {who} been in each arm"
 

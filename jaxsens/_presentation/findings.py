@@ -2,15 +2,21 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
+from jaxsens import _features
 from jaxsens._presentation.labels import Labels
-from jaxsens._tables.columns import level_name
 from jaxsens._tables.design.treatment import Treatment
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxsens._features.feature import Feature
+
+_JOINTS = {"brief": "; ", "held": " and "}  # between two features' parts of a `Wording`
 _MEANS = {
     "mean": "mean",
     "nonrespondent_mean": "non-respondents' mean",
@@ -22,14 +28,37 @@ _AMONG = {
 }
 # The fields of `Setting` that hold columns, expressions or formulas.
 _NAMING = """outcome covariates outcome_covariates scores weights frequency cluster strata subset
-    power periods fold_column""".split()  # noqa: SIM905
+    power fold_column""".split()  # noqa: SIM905
+
+
+class Wording(NamedTuple):
+    """What a feature has to say in summaries and reports. An empty text says nothing."""
+
+    method: str = ""  # sentences on the rows that its step loses, and on their weights
+    confounding: str = ""  # sentences on what Λ means for its step
+    brief: str = ""  # a clause for the heading of a printed result
+    held: str = ""  # its own Λ if that is above 1, as in "the censoring's Λ = 2"
+    # These take the place of the usual words.
+    measure: str = ""
+    scale: str = ""
+    treatment: str = ""
+    arms: str = ""  # how many rows each has
+    propensities: str = ""  # a sentence on their model
+
+
+class Figure(NamedTuple):
+    """A further picture in a report, with a table for each arm to go with it."""
+
+    draw: Callable[["Axes | None"], "Axes"]
+    caption: str  # of the table
+    table: pd.DataFrame
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Setting:
     """What was estimated, how and on whom.
 
-    Saved results hold these fields by name. So none may be renamed, and a new one needs a default.
+    `saved` writes its fields by name, so a new one needs a default. A feature adds none.
     """
 
     estimand: str
@@ -67,10 +96,6 @@ class Setting:
     n_weightless: int = 0
     n_kept: int | None = None  # in an overlap or trimmed population
     kept_size: float | None = None  # its effective size
-    n_events: int | None = None  # by the horizon, in that population
-    n_competing: int | None = None  # events of other causes
-    competing: Sequence[str] | None = None  # the codes of those causes
-    n_lost: int | None = None  # censored before it, or dropped out
     # These count rows.
     n_rows: int | None = None
     n_unasked: int = 0  # further rows of weight zero, which have nulls
@@ -80,10 +105,7 @@ class Setting:
     nulls: Mapping[str, int] = dataclasses.field(default_factory=dict)
     n_units: int | None = None
     n_strata: int | None = None
-    survival: Mapping[str, Any] | None = None  # the fields of `Survival`
-    time_unit: str | None = None  # of its time and horizon, if they were durations
-    dropout: Mapping[str, Any] | None = None  # its model's `covariates`, and its `Lambda`
-    periods: Sequence[Sequence[str]] | None = None  # each one's treatment and covariates
+    constant_arm: str | None = None  # one whose outcomes are all alike, as when it has no events
     replicates: str | None = None  # their method, in words
     df: float | None = None
     n_folds: int | None = None
@@ -94,6 +116,8 @@ class Setting:
     imputations: int | None = None
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)  # see `Labels`
     arm_labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    facts: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # see `Feature.facts`
+    shown: Mapping[str, str] = dataclasses.field(default_factory=dict)  # the labels, once applied
 
     def labelled(self) -> "Setting":
         """With labels in place of names. It is to be shown, and not saved or compared."""
@@ -110,18 +134,52 @@ class Setting:
             column, *levels, others = self.treatment
             for i, role in enumerate(["control", "treated"]):
                 if text := labels.arms.get(role):
-                    levels[i] = f"{text}: {levels[i]}" if self.periods else text
+                    levels[i] = f"{text}: {levels[i]}" if self.has_plans else text
             others = tuple(map(labels.arm, others))
             new["treatment"] = Treatment(labels.name(column), levels[0], levels[1], others)
-        if self.survival is not None:
-            cause = labels.names.get(f"{self.survival['event']}[{self.cause}]")
-            names = {key: shown(self.survival[key]) for key in ("time", "event")}
-            new["survival"] = {**self.survival, **names, "cause_label": cause}
-            keys = {code: f"{self.survival['event']}[{code}]" for code in self.competing or ()}
-            new["competing"] = [labels.names.get(key, code) for code, key in keys.items()]
-        if self.dropout is not None:
-            new["dropout"] = {**self.dropout, "covariates": shown(self.dropout["covariates"])}
-        return dataclasses.replace(self, **new, labels={})
+        return dataclasses.replace(self, **new, labels={}, shown=labels.names)
+
+    def name(self, name: object) -> str:
+        """What to show for a column or formula in `facts`."""
+        return self.shown.get(str(name), str(name))
+
+    def saved(self) -> dict[str, Any]:
+        """As a saved result has it: with each feature's keys, which are null unless it was used."""
+        own = {name: value for name, value in vars(self).items() if name not in ("facts", "shown")}
+        own["treatment"] = self.treatment and self.treatment._asdict()
+        return own | {key: self.facts.get(key) for one in _features.features() for key in one.saved}
+
+    @classmethod
+    def fields_of(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
+        """Undo `saved`. Keys of a later release are ignored."""
+        names = {field.name for field in dataclasses.fields(cls)} - {"shown"}
+        known = {name: value for name, value in saved.items() if name in names}
+        if (arms := known["treatment"]) is not None:
+            levels = arms["control"], arms["treated"], tuple(arms["others"])
+            known["treatment"] = Treatment(arms["column"], *levels)
+        keys = (key for one in _features.features() for key in one.saved)
+        return known | {"facts": {key: saved[key] for key in keys if saved.get(key) is not None}}
+
+    @property
+    def features(self) -> list["Feature"]:
+        """Those that the analysis used."""
+        return [one for one in _features.features() if one.saved[0] in self.facts]
+
+    @property
+    def wording(self) -> Wording:
+        """That of all its features together."""
+        parts = zip(Wording(), *(one.wording(self) for one in self.features), strict=True)
+        joints = (_JOINTS.get(name, " ") for name in Wording._fields)
+        return Wording(*(j.join(filter(None, part)) for j, part in zip(joints, parts, strict=True)))
+
+    @property
+    def has_plans(self) -> bool:
+        """Whether an arm is those who kept to a plan over several periods."""
+        return bool(self.wording.arms)
+
+    @property
+    def ratio(self) -> bool:
+        return self.scale != "difference"
 
     @property
     def level(self) -> str:
@@ -148,45 +206,11 @@ class Setting:
     @property
     def measure(self) -> str:
         """The outcome in words."""
-        if self.survival is None:
-            return self.outcome
-        time, event, horizon = self.survival["time"], self.event, self.survival["horizon"]
-        unit = f" {self.time_unit}" if self.time_unit else ""
-        if self.survival["measure"] == "rmst":
-            return f"the restricted mean of {time} up to {horizon:g}{unit}"
-        if self.survival["measure"] == "time_lost":
-            return f"the mean time lost to {event} up to {time} = {horizon:g}{unit}"
-        return f"the risk of {event} by {time} = {horizon:g}{unit}"
-
-    @property
-    def event(self) -> str:
-        """The measured event in words."""
-        assert self.survival is not None
-        event = self.survival["event"]
-        plain = str(event) if self.cause is None else f"{event} = {self.cause}"
-        return self.survival.get("cause_label") or plain
-
-    @property
-    def cause(self) -> str | None:
-        """The measured event, if others compete with it."""
-        code = (self.survival or {}).get("cause")
-        return None if code is None else level_name(code)
-
-    @property
-    def leaving(self) -> str:
-        """What the model of `dropout` is of."""
-        return "dropout" if self.survival is None else "censoring"
-
-    @property
-    def dropout_strength(self) -> float:
-        """Above 1, even the bounds at Λ = 1 are a range."""
-        return 1.0 if self.dropout is None else float(self.dropout["Lambda"])
+        return self.wording.measure or self.outcome
 
     @property
     def scale_name(self) -> str:
-        times = self.survival is not None and self.survival["measure"] != "risk"
-        ratio = times and self.scale != "difference"
-        return "ratio of means" if ratio else self.scale.replace("_", " ")
+        return self.wording.scale or self.scale.replace("_", " ")
 
     @property
     def quantity(self) -> str:
@@ -197,13 +221,13 @@ class Setting:
         if self.treatment is None:
             return f"{_MEANS[self.estimand]} of {self.outcome}{where}"
         column, control, treated, others = self.treatment
-        if self.periods:
-            column = f"the plan {column} = ({treated}) against ({control})"
+        if self.has_plans:
+            column = self.wording.treatment
         elif others or self.n_other_arms:
             column = f"{column} ({treated} against {control})"
         effect, among = f"of {column} on {self.measure}", _AMONG.get(self.estimand)
         name = f"average effect {effect}{among}" if among else f"average treatment effect {effect}"
-        return name + where + ("" if self.scale == "difference" else f" ({self.scale_name})")
+        return name + where + (f" ({self.scale_name})" if self.ratio else "")
 
     @property
     def rows(self) -> str:
@@ -213,11 +237,8 @@ class Setting:
         if self.treatment is None:
             return f"{total}: {self.n_seen:,} respondents and {self.n_other:,} non-respondents"
         column, control, treated, others = self.treatment
-        if self.periods:
-            return (
-                f"{total}: {self.n_seen:,} kept to the treated plan, {self.n_other:,} to the "
-                f"control plan and {self.n_further:,} to neither"
-            )
+        if self.has_plans:
+            return f"{total}: {self.wording.arms}"
         first = f"{self.n_seen:,} treated ({column} = {treated})"
         second = f"{self.n_other:,} controls ({column} = {control})"
         if not others:
@@ -261,5 +282,5 @@ def e_values(findings: Findings) -> dict[str, float] | None:
 
     nearest = min(max(row["ci_lower"], null), row["ci_upper"])
     estimate = min(max(row["lower"], null), row["upper"])
-    estimate = estimate if findings.setting.dropout_strength > 1 else row["lower"]
+    estimate = estimate if findings.setting.wording.held else row["lower"]
     return {"estimate": e_value(estimate), "ci": e_value(nearest)}

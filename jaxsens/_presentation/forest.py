@@ -67,7 +67,7 @@ def descriptions(results: Named) -> Iterator[str]:
     """What each result estimates, on which scale, how and on whom."""
     for name, found in results.items():
         setting = found.setting
-        unnamed = setting.scale == "difference" and setting.treatment is not None
+        unnamed = not setting.ratio and setting.treatment is not None
         scale = " (difference)" if unnamed else ""
         yield f"{name}: the {setting.quantity}{scale}; {text.details(found)}."
 
@@ -100,7 +100,7 @@ def check_scales(results: Named) -> None:
 def doubts(results: Named) -> list[str]:
     """A warning, if outcomes in different units would flatten some results to a dot at zero."""
     settings = [found.setting for found in results.values()]
-    if settings[0].scale != "difference" or len({one.measure for one in settings}) == 1:
+    if settings[0].ratio or len({one.measure for one in settings}) == 1:
         return []
     reach = {}
     for name, found in results.items():
@@ -117,13 +117,7 @@ def doubts(results: Named) -> list[str]:
 
 
 def _scale(found: Findings) -> str:
-    setting = found.setting
-    if setting.treatment is None:
-        return "mean"
-    times = setting.survival is not None and setting.survival["measure"] == "rmst"
-    return (
-        "difference in mean time" if times and setting.scale == "difference" else setting.scale_name
-    )
+    return "mean" if found.setting.treatment is None else found.setting.scale_name
 
 
 def size(results: Named) -> tuple[float, float]:
@@ -155,7 +149,7 @@ def plot(results: Named, ax: "Axes | None") -> "Axes":
     panel, lambdas = Panel(ax, size(results)), _lambdas(results)
     ax = panel.ax
     first = next(iter(results.values()))
-    ratio = first.setting.scale != "difference"
+    ratio = first.setting.ratio
     nulls = sorted({found.null for found in results.values() if found.null is not None})
     tables = [f.table[f.table["Lambda"].isin(lambdas)].to_numpy() for f in results.values()]
     values = np.append(np.concatenate(tables)[:, 1:], nulls)

@@ -17,9 +17,8 @@ def methods(findings: Findings) -> list[str]:
     """What was estimated, on whom, and what Λ means."""
     setting = findings.setting
     estimation = *_sample(findings), *_models(findings), *_interval(setting)
-    leaving = *_censoring(setting), *_dropout(setting)
-    paragraphs = estimation, _population(setting), leaving, _confounding(setting)
-    return list(filter(None, map(" ".join, paragraphs)))
+    paragraphs = estimation, _population(setting), [setting.wording.method], _confounding(setting)
+    return list(filter(None, (" ".join(filter(None, sentences)) for sentences in paragraphs)))
 
 
 def _sample(findings: Findings) -> Iterator[str]:
@@ -39,7 +38,7 @@ def _sample(findings: Findings) -> Iterator[str]:
         remedy = f"; dropout=jaxsens.Dropout() (--dropout){under} weighs for them."
         yield (
             f"Of those, {setting.n_outcome_alone:,} lacked the outcome alone. If they dropped out, "
-            "leaving them out can bias the estimate" + ("." if setting.periods else remedy)
+            "leaving them out can bias the estimate" + ("." if setting.has_plans else remedy)
         )
     if setting.partitioned:
         yield "The rows were partitioned over a mesh."
@@ -64,9 +63,8 @@ def _models(findings: Findings) -> Iterator[str]:
             f"The propensities in {setting.scores} were held fixed, so the confidence interval "
             "ignores their estimation."
         )
-    elif setting.periods:
-        each = "; ".join(f"{name} on {_terms(terms)}" for name, terms in setting.periods)
-        yield f"Each period had its own logistic regression, on all the rows: {each}."
+    elif setting.wording.propensities:
+        yield setting.wording.propensities
     elif setting.propensity == "calibrated" and setting.covariates:
         how = {"att": "entropy balancing", "atc": "entropy balancing", "ate": "one for each arm"}
         yield (
@@ -115,7 +113,7 @@ def _interval(setting: Setting) -> Iterator[str]:
         units = counted(setting.n_units, "clusters", setting.cluster)
     if setting.strata is not None:
         units += f" within {counted(setting.n_strata, 'strata', setting.strata)}"
-    logs = "" if setting.scale == "difference" else ", on the log scale"
+    logs = ", on the log scale" if setting.ratio else ""
     start = "Confidence intervals are"
     if setting.imputations:
         yield (
@@ -164,83 +162,16 @@ def _population(setting: Setting) -> Iterator[str]:
     yield f"It is defined by the fitted propensity, not the true one{again}."
 
 
-def _censoring(setting: Setting) -> Iterator[str]:
-    if setting.survival is None:
-        return
-    events = f"{setting.n_events:,} events"
-    if setting.cause is not None:
-        events += f" of this cause and {setting.n_competing:,} competing events"
-        events += f" (coded {listing(setting.competing)})" if setting.competing else ""
-    yield (
-        f"By the horizon the two arms had {events}, and {setting.n_lost:,} {setting.unit} were "
-        "censored."
-    )
-    if setting.cause is not None:
-        yield "A competing event is not censoring: it rules the measured one out."
-    if setting.dropout is None:
-        yield (
-            "The others were weighted by one over their arm's Kaplan–Meier curve of censoring, "
-            "which assumes that censoring is independent of the event and of the covariates "
-            "within each arm."
-        )
-
-
-def _dropout(setting: Setting) -> Iterator[str]:
-    if setting.dropout is None:
-        return
-    terms = setting.dropout["covariates"]
-    terms = (
-        "the same terms" if terms and terms == setting.covariates and not setting.scores else terms
-    )
-    if setting.survival is not None:
-        yield (
-            "The others were weighted by one over their chance of being uncensored, from Cox's "
-            f"regression on {terms or 'no covariates'}, with a baseline for each arm."
-        )
-        return
-    yield (
-        f"In the two arms, {setting.n_lost:,} {setting.unit} had no outcome, and were taken to "
-        "have dropped out. The others were weighted by one over their chance of staying, from "
-        f"logistic regression on the arm{f' and {terms}' if terms else ''}."
-    )
-
-
-def _compounding(setting: Setting) -> Iterator[str]:
-    """What the later steps' Λ mean."""
-    if setting.periods and (count := len(setting.periods)) > 1:
-        yield (
-            f"Λ holds for each of the {count} periods, and compounds: a row's weight may change by "
-            f"a factor of up to Λ to the power {count}. The bounds are valid, but not sharp."
-        )
-    if setting.dropout is None:
-        return
-    word, strength = setting.leaving, setting.dropout["Lambda"]
-    if strength == 1:
-        yield (
-            f"That Λ is the treatment's. The {word} has its own, here 1: nothing unmeasured was "
-            "taken to affect it."
-        )
-        if setting.model is None:
-            yield "A greater one would compound with the treatment's; plot_dropout() shows both."
-        return
-    yield (
-        f"That Λ is the treatment's. The {word} has its own, held at {strength:g} throughout: "
-        f"something unmeasured may raise or lower any row's odds of {word} by up to that factor. "
-        f"The two compound, so a row's weight may change by a factor of up to {strength:g} Λ. The "
-        "bounds are valid, but not sharp."
-    )
-
-
 def _confounding(setting: Setting) -> Iterator[str]:
     if setting.model is not None:
         yield (
             f"The bounds are those of the sensitivity model {setting.model}, which gives Λ its "
             "meaning. Λ = 1 is no hidden confounding."
         )
-        yield from _compounding(setting)
+        yield setting.wording.confounding
         return
     event = "responding" if setting.treatment is None else "treatment"
-    event = "being in an arm" if setting.n_further and not setting.periods else event
+    event = "being in an arm" if setting.n_further and not setting.has_plans else event
     yield (
         f"Hidden confounding of strength Λ may raise or lower any row's odds of {event} by a "
         "factor of up to Λ (Zhao, Small and Bhattacharya, 2019)."
@@ -250,7 +181,7 @@ def _confounding(setting: Setting) -> Iterator[str]:
             f"Here the rows differ: each one's limit is Λ to the power {setting.power}, so a row "
             "where that is 0 is taken to be unconfounded."
         )
-    yield from _compounding(setting)
+    yield setting.wording.confounding
     if setting.lipschitz is not None:
         yield (
             f"The log of that factor was taken to be smooth, with Lipschitz constant "

@@ -35,10 +35,10 @@ def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
     x = table["Lambda"].to_numpy()
     values = table.iloc[:, 1:].to_numpy()
     drawable = np.isfinite(values)
-    if setting.scale != "difference":
+    if setting.ratio:
         drawable &= values > 0
     shown = np.append(values[drawable], [] if findings.null is None else findings.null)
-    if setting.scale != "difference":
+    if setting.ratio:
         ax.set_yscale("log")
         low, high = shown.min() / 1.15, shown.max() * 1.15
         ax.set_ylim(low, high)

@@ -13,13 +13,19 @@ class Reference(NamedTuple):
 
     method: str
     citation: str
-    used: Callable[[Setting], object]
+    used: Callable[[Setting], object] = bool
 
 
 def _percentiles(setting: Setting) -> bool:
     return bool(setting.n_boot) and setting.interval_name in ("percentile", "guarded")
 
 
+# Several features cite it.
+STRUCTURAL_MODELS = Reference(
+    "Weights for loss to follow-up, and for treatment over periods",
+    "Robins, J. M., Hernán, M. A. and Brumback, B. (2000). Marginal structural models and causal "
+    "inference in epidemiology. Epidemiology, 11, 550–560.",
+)
 REFERENCES = (
     Reference(
         "The marginal sensitivity model",
@@ -78,26 +84,6 @@ REFERENCES = (
         lambda setting: setting.propensity == "calibrated" and setting.estimand in ("att", "atc"),
     ),
     Reference(
-        "Weights for dropout, and for treatment over periods",
-        "Robins, J. M., Hernán, M. A. and Brumback, B. (2000). Marginal structural models and "
-        "causal inference in epidemiology. Epidemiology, 11, 550–560.",
-        lambda setting: setting.periods or (setting.dropout and not setting.survival),
-    ),
-    Reference(
-        "Weights for censoring",
-        "Robins, J. M. and Finkelstein, D. M. (2000). Correcting for noncompliance and dependent "
-        "censoring in an AIDS clinical trial with inverse probability of censoring weighted (IPCW) "
-        "log-rank tests. Biometrics, 56, 779–788.",
-        lambda setting: setting.survival,
-    ),
-    Reference(
-        "Competing risks",
-        "Aalen, O. O. and Johansen, S. (1978). An empirical transition matrix for non-homogeneous "
-        "Markov chains based on censored observations. Scandinavian Journal of Statistics, 5, "
-        "141–150.",
-        lambda setting: setting.cause is not None,
-    ),
-    Reference(
         "Resampling within strata",
         "Rao, J. N. K. and Wu, C. F. J. (1988). Resampling inference with complex survey data. "
         f"{_JASA}, 83, 231–241.",
@@ -125,4 +111,5 @@ REFERENCES = (
 
 def references(setting: Setting) -> list[Reference]:
     """Those of the methods that this analysis used."""
-    return [reference for reference in REFERENCES if reference.used(setting)]
+    more = (reference for feature in setting.features for reference in feature.references)
+    return [reference for reference in (*REFERENCES, *more) if reference.used(setting)]

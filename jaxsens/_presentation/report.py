@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from jaxsens._errors import listing, printable, require
-from jaxsens._presentation import arms, canvas, forest, methods, plots, summary, survival, text
-from jaxsens._presentation.findings import Findings
+from jaxsens._presentation import arms, canvas, forest, methods, plots, summary, text
+from jaxsens._presentation.findings import Figure, Findings
 from jaxsens._presentation.references import references
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Chapter(NamedTuple):
     """All that is reported of one result."""
 
     findings: Findings
-    curves: survival.Curves | None
+    curves: Figure | None
     recipe: Mapping[str, Mapping[str, object]]
     versions: Mapping[str, str]
 
@@ -77,11 +77,8 @@ def _page(chapter: Chapter) -> dict[str, object]:
     if findings.arms is not None:
         by_arm[arms.caption(setting)] = arms.cells(findings.arms, setting)
     if curves is not None:
-        pictures["curves"] = _picture(functools.partial(survival.plot, curves, setting))
-        times = curves.table["time"]
-        marked = curves.table[times.isin(survival.marked_times(times.max()))]
-        caption = f"{survival.quantity(setting)}, at Λ = {curves.strength:.3g}"
-        by_arm[caption] = arms.cells(marked, setting)
+        pictures["curves"] = _picture(curves.draw)
+        by_arm[curves.caption] = arms.cells(curves.table, setting)
     if found._rows is not None:
         pictures["overlap"] = _picture(found.plot_overlap, (7, 3.2))
     if len(found.balance):

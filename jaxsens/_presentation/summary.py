@@ -1,5 +1,7 @@
 """The summary, and its conclusions in words that could go into a paper."""
 
+from statistics import NormalDist
+
 import numpy as np
 
 from jaxsens._errors import listing
@@ -24,6 +26,7 @@ def as_text(findings: Findings) -> str:
         *map(text.wrap, conclusions(findings)),
         *_arm_means(findings),
         text.aligned(text.arms_cells(found.arms)),
+        *([text.wrap(text.balance_sentence(found.balance))] if len(found.balance) else []),
         *text.further_tables(found),
         *text.warning_lines(found.warnings),
     ]
@@ -33,9 +36,8 @@ def as_text(findings: Findings) -> str:
 def conclusions(findings: Findings) -> list[str]:
     """The result, what would overturn it, and how that compares with the covariates."""
     result = " ".join(filter(None, [_unconfounded(findings), _robustness(findings)]))
-    return list(
-        filter(None, [result, _repeats(findings), _comparison(findings), _e_value(findings)])
-    )
+    more = _repeats(findings), _comparison(findings), _e_value(findings)
+    return list(filter(None, [result, *more]))
 
 
 def _arm_means(findings: Findings) -> list[str]:
@@ -61,11 +63,10 @@ def _unconfounded(findings: Findings) -> str:
     if row is None:
         return ""
     sentence = f"With no hidden confounding (Λ = 1), the estimate is {show(row['lower'])}"
-    if (setting := findings.setting).dropout_strength > 1:
+    if held := findings.setting.wording.held:
         sentence = (
-            f"With no hidden confounding of the treatment (Λ = 1), and the {setting.leaving}'s "
-            f"Λ = {setting.dropout_strength:g}, the estimate runs from {show(row['lower'])} to "
-            f"{show(row['upper'])}"
+            f"With no hidden confounding of the treatment (Λ = 1), and {held}, the estimate runs "
+            f"from {show(row['lower'])} to {show(row['upper'])}"
         )
     if np.isnan(row["ci_lower"]):
         return f"{sentence}. There is no confidence interval."
@@ -76,6 +77,11 @@ def _unconfounded(findings: Findings) -> str:
 def _robustness(findings: Findings) -> str:
     if findings.null is None:
         return "To learn what Λ would make a given value plausible, name that value as the null."
+    if arm := findings.setting.constant_arm:
+        return (
+            f"The {arm} arm has no events, or the same outcome in every row. No weights can move "
+            "its mean, so here the bounds and the tipping point do not show how robust this is."
+        )
     if findings.tipping is None:
         return _from_the_table(findings)
     null, estimate, ci = f"{findings.null:g}", findings.tipping.estimate, findings.tipping.ci
@@ -93,7 +99,7 @@ def _robustness(findings: Findings) -> str:
             f"would still exclude {null}. From Λ = {strength(ci)} on, the interval includes {null}."
         )
     if estimate == 1:
-        reach = "range includes" if findings.setting.dropout_strength > 1 else "estimate is"
+        reach = "range includes" if findings.setting.wording.held else "estimate is"
         sentences.append(f"The {reach} {null} already.")
     elif np.isinf(estimate):
         sentences.append(f"No Λ up to a million moves the estimate itself to {null}.")
@@ -142,7 +148,7 @@ def _comparison(findings: Findings) -> str:
     setting, table = findings.setting, findings.benchmarks
     if table is None:
         skipped = setting.covariates and setting.scores is None and not setting.partitioned
-        skipped = skipped and setting.model is None and not setting.periods
+        skipped = skipped and setting.model is None and not setting.has_plans
         return "benchmark() compares Λ with the measured covariates." if skipped else ""
     table = table.dropna().sort_values("max", ascending=False)
     if not len(table):
@@ -156,18 +162,35 @@ def _comparison(findings: Findings) -> str:
     )
     if setting.learners and "propensity" in setting.learners:
         sentence += " That is in a logistic regression, not in the learner."
-    if findings.tipping is None:
+    noise = _noise(findings)
+    sentence += (
+        " Such figures ignore the outcome, and a column of random numbers could reach about "
+        f"Λ = {strength(noise)} by chance."
+    ) * (setting.power is None)
+    if findings.tipping is None or setting.constant_arm:
         return sentence
     use_ci = 1 < findings.tipping.ci < np.inf
     point = findings.tipping.ci if use_ci else findings.tipping.estimate
     if not 1 < point < np.inf:
         return sentence
     change = f"bring the {'interval' if use_ci else 'estimate'} to {findings.null:g}"
-    stronger = table.index[table["max"] >= point]
+    if top["max"] < point:
+        return f"{sentence} To {change}, a hidden confounder would have to be stronger than these."
+    stronger = table.index[table["max"] >= (point if setting.power else max(point, noise))]
     if not len(stronger):
-        return f"{sentence} To {change}, a hidden confounder would have to be stronger than that."
+        return f"{sentence} No covariate stands out from that, so none is a yardstick."
     return (
         f"{sentence} A hidden confounder as strong as {len(stronger)} of the {len(table)} measured "
         f"covariates ({listing(stronger, 6)}) could {change}, if it were also closely related to "
         "the outcome."
     )
+
+
+def _noise(findings: Findings) -> float:
+    """The benchmark of a normal column whose slope is two standard errors from zero.
+
+    That slope, times the column's most extreme value, is the greatest change in a row's log odds.
+    """
+    sizes = findings.diagnostics.arms["effective_size"].to_numpy()[:2]
+    extreme = -NormalDist().inv_cdf(0.5 / max(findings.setting.n_people, 2))
+    return float(np.exp(2 * np.sqrt(np.sum(1 / sizes)) * extreme))

@@ -129,13 +129,8 @@ def details(findings: Findings) -> str:
         line += f"; Lipschitz constant {setting.lipschitz}"
     if setting.propensity == "calibrated":
         line += "; calibrated weights"
-    if setting.periods:
-        line += "; Λ holds for each period"
-    if setting.dropout is not None:
-        line += (
-            f"; weighted for the {setting.leaving} of {setting.n_lost:,}, at its own "
-            f"Λ = {setting.dropout['Lambda']:g}"
-        )
+    if setting.wording.brief:
+        line += f"; {setting.wording.brief}"
     if setting.trim is not None and setting.n_kept is not None:
         line += f"; trimming keeps {setting.kept}"
     if dropped:

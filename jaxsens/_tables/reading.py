@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,39 +11,36 @@ import pandas as pd
 from jaxsens._errors import InputError, check_choice
 from jaxsens._peers import Peers
 from jaxsens._tables.columns import Column, as_typed, is_categorical, numbers
-from jaxsens._tables.design import (
-    causes,
-    events,
-    folds,
-    periods,
-    replicate_weights,
-    replicates,
-    survival,
-)
+from jaxsens._tables.design import folds, replicate_weights, replicates
 from jaxsens._tables.design.completeness import select
-from jaxsens._tables.design.roles import Roles
 from jaxsens._tables.design.scope import read_frequency, read_scope
 from jaxsens._tables.design.survey import read_survey, read_weights
 from jaxsens._tables.design.treatment import Treatment, check_arms, odd_arms, read_treatment
-from jaxsens._tables.design.usage import DESIGN, DROPOUT, Kept, Usage, keep_rows
+from jaxsens._tables.design.usage import DESIGN, Kept, Usage, keep_rows
 from jaxsens._tables.formula import covariates, expressions, neighbours, parts
+from jaxsens._tables.formula.covariates import Design
 from jaxsens._tables.formula.expressions import Expression
-from jaxsens._tables.guesses import (
-    changes,
-    event_flags,
-    imputations,
-    long_layout,
-    replicate_names,
-    spells,
-    suspects,
-)
+from jaxsens._tables.guesses import changes, imputations, replicate_names, suspects
 from jaxsens._tables.sample import Sample
 from jaxsens._tables.table import Table
+
+if TYPE_CHECKING:
+    from jaxsens._analysis.options.arguments import Options
+
+
+class Reading(NamedTuple):
+    """What a feature reads its step of selection from."""
+
+    table: Table  # A doubt that is added to its `doubts` becomes a warning.
+    options: "Options"
+    usage: Usage
+    kept: Kept  # the analysed rows, with each column that `usage` names
+    designs: Mapping[str, Design]  # of `usage.models`, by their roles
 
 
 def read_sample(
     table: Table,
-    roles: Roles,
+    options: "Options",
     extras: Mapping[str, list[Any]],
     arms: Collection[int] = (0, 1),
     seed: int = 0,
@@ -53,15 +50,15 @@ def read_sample(
     The rows in the subset are read as if they were the whole table. The others join them only for
     the survey design.
     """
-    check_choice("missing", roles.missing, ("raise", "drop"))
+    check_choice("missing", options.missing, ("raise", "drop"))
     table.doubts.clear()
-    usage, scope = Usage.of(table, roles, extras), read_scope(table, roles)
+    usage, scope = Usage.of(table, options, extras), read_scope(table, options)
     whole, text = usage.read(table)
-    kept = keep_rows(table, usage, roles, whole, text, scope.inside, arms)
+    kept = keep_rows(table, usage, options, whole, text, scope.inside, arms)
     parts.check_kinds(kept.columns, peers := table.peers)
     for expression in usage.outcomes:
         parts.check_row_by_row(expression.code, expression, peers)
-    study = select(whole, np.union1d(scope.inside, scope.outside)) if roles.imputation else whole
+    study = select(whole, np.union1d(scope.inside, scope.outside)) if options.imputation else whole
     cut: list[str] = []
     for code, expression in usage.pieces:
         if neighbours.are_read(code):
@@ -69,21 +66,15 @@ def read_sample(
             cut += neighbours.doubts(code, expression, study, rows)
     table.doubts.extend(cut)
     try:
-        sample = _convert(table, roles, usage, kept, text, everywhere=len(arms) == 2)
+        sample, reading = _convert(table, options, usage, kept, text, everywhere=len(arms) == 2)
     except InputError as error:  # A change from a row that was left out is undefined.
         if cut:
             raise InputError(" ".join([str(error), *cut])) from None
         raise
-    table.doubts.extend(changes.doubts(usage.outcomes[0], usage.baseline, kept.columns))
+    stack = None if options.imputation else imputations.find_stack(table, scope.inside)
+    sample = _with_steps(dataclasses.replace(sample, stack=stack), reading)
+    table.doubts.extend(changes.doubts(usage.outcomes[0], usage.at_baseline, kept.columns))
     own = sample.rows
-    stack = None if roles.imputation else imputations.find_stack(table, scope.inside)
-    several: list[str] = []
-    if usage.survival and not (stack or "frequency" in usage.named):
-        cluster = kept.columns[usage.named["cluster"]] if "cluster" in usage.named else None
-        several += spells.doubts(table, sample, cluster, set(usage.outcomes[0].columns))
-    elif usage.periods and not stack:
-        several += filter(None, [long_layout.pivot_advice(table, own, roles)])
-    table.doubts.extend(several)
 
     columns = {role: whole[usage.named[role]] for role in DESIGN if role in usage.named}
     outside = scope.outside
@@ -98,14 +89,14 @@ def read_sample(
     survey = read_survey(columns.get("cluster"), columns.get("strata"))
 
     fold = None
-    if roles.folds is not None:
+    if options.folds is not None:
         unit = dataclasses.replace(sample, survey=survey).units
         if "folds" in usage.named:
             labels = kept.columns[usage.named["folds"]]
             labels = labels.iloc[np.minimum(np.searchsorted(own, sample.rows), len(own) - 1)]
             fold = folds.read_folds(labels, sample.arm, weights > 0, unit)
         else:
-            fold = folds.draw_folds(roles.folds, seed, sample.arm, weights > 0, unit)
+            fold = folds.draw_folds(options.folds, seed, sample.arm, weights > 0, unit)
     nulls = collections.Counter(scope.nulls) + collections.Counter(kept.nulls)
     return dataclasses.replace(
         sample,
@@ -122,18 +113,20 @@ def read_sample(
         survey=survey,
         folds=fold,
         doubts=parts.shared_doubts(table.doubts, peers),
-        stack=stack,
-        several_rows=bool(several),
     )
 
 
 def _convert(
-    table: Table, roles: Roles, usage: Usage, kept: Kept, text: set[str], *, everywhere: bool
-) -> Sample:
+    table: Table, options: "Options", usage: Usage, kept: Kept, text: set[str], *, everywhere: bool
+) -> tuple[Sample, Reading]:
+    """The arms and the outcomes are zero so far, where a feature is to read them."""
     columns, rows, outcome = kept.columns, kept.rows, usage.outcomes[0]
     given = {role: columns[name] for role, name in usage.named.items()}
-    if not usage.periods:
-        arm, treatment = _read_arms(given.get("treatment"), roles, kept.seen, outcome, table.peers)
+    arm, treatment = np.broadcast_to(0.0, len(rows)), None
+    if "treatment" in given or options.treatment is None:
+        arm, treatment = _read_arms(
+            given.get("treatment"), options, kept.seen, outcome, table.peers
+        )
 
     def where(used: np.ndarray, expression: Expression, role: str) -> np.ndarray:
         part = select({name: columns[name] for name in expression.columns}, np.flatnonzero(used))
@@ -149,46 +142,22 @@ def _convert(
     if "treatment" in given:
         table.doubts.extend(odd_arms(given["treatment"]))
     more: dict[str, Any] = {}
-    if usage.survival:
-        follow_up, more["competing"] = _read_follow_up(table, usage, usage.survival, kept)
-        more["follow_up"] = follow_up
-        y = follow_up.outcome(usage.survival)
-    else:
-        y = where(kept.seen, outcome, "The outcome")
+    y = np.zeros(len(rows)) if usage.timed else where(kept.seen, outcome, "The outcome")
     designs = {model.role: covariates.build(model, columns, text, rows) for model in usage.models}
-    first = designs[usage.models[0].role]
     weights = _read_weights(given.get("weights"), rows)
-    if usage.periods:
-        arm, treatment, more["history"] = periods.read_plans(
-            [columns[name] for name in usage.periods],
-            list(designs.values())[: len(usage.periods)],
-            (roles.control, roles.treated),
-            weights > 0,
-        )
-    elif "weights" in given:
+    if "weights" in given:
         _check_weighted_arms(given["weights"], arm, weights > 0, table.peers)
-    if roles.dropout is None and not kept.seen.all():
-        y[~kept.seen & (arm > 1)] = y[kept.seen.argmax()]  # In neither arm, any value serves.
-    if roles.dropout is not None:
-        more["dropout_covariates"] = designs.get(DROPOUT, first)
-        _check_stayed(outcome, arm[kept.seen & (weights > 0)])
-    if usage.survival:
-        compared = {"treated": (arm == 1) & (weights > 0), "control": (arm == 0) & (weights > 0)}
-        try:
-            survival.check_horizon(usage.survival, follow_up, compared)
-        except InputError as error:  # A doubt may be what explains it.
-            raise InputError(" ".join([str(error), *table.doubts])) from None
-    if isinstance(roles.resamples, replicates.Replicates):
-        found = replicates.find_replicates(roles.resamples, table, columns)
-        table.doubts.extend(replicate_names.doubts(roles.resamples, found.names, table, columns))
+    if isinstance(options.resamples, replicates.Replicates):
+        found = replicates.find_replicates(options.resamples, table, columns)
+        table.doubts.extend(replicate_names.doubts(options.resamples, found.names, table, columns))
         more["multipliers"] = replicate_weights.read_multipliers(table, found.names, rows, weights)
-        df = roles.resamples.df or replicate_weights.degrees_of_freedom(more["multipliers"])
+        df = options.resamples.df or replicate_weights.degrees_of_freedom(more["multipliers"])
         more["replicates"] = found._replace(df=float(df))
-    if roles.folds is not None:
+    if options.folds is not None:
         more["kept"] = _behind_covariates(table, usage, columns, len(rows))
     extras = {e.text: where_known(e, role) for role, e in usage.further}
     _inspect(table, columns, usage, weights > 0)
-    return Sample(
+    sample = Sample(
         index=table.index,
         rows=rows,
         nulls=kept.nulls,
@@ -197,7 +166,7 @@ def _convert(
         y=y,
         weights=weights,
         scores=_read_scores(given["scores"]) if "scores" in given else None,
-        covariates=first,
+        covariates=designs[usage.baseline[0].role],
         outcome_covariates=designs.get("outcome_covariates"),
         treatment=treatment,
         outcome=outcome.text,
@@ -205,6 +174,20 @@ def _convert(
         unasked=kept.unasked,
         **more,
     )
+    return sample, Reading(table, options, usage, kept, designs)
+
+
+def _with_steps(sample: Sample, reading: Reading) -> Sample:
+    """Let each feature add its steps of selection. Those that unfold in time come last."""
+    for feature in reading.options.features:
+        sample = feature.read(sample, reading)
+    seen = reading.kept.seen
+    if not reading.usage.outcome_optional and not seen.all():
+        sample.y[~seen & (sample.arm > 1)] = sample.y[seen.argmax()]  # In neither arm, any serves.
+    if sample.losses:
+        _check_losses(sample)
+    steps = sorted(sample.steps, key=lambda step: step.time is not None)
+    return dataclasses.replace(sample, steps=tuple(steps))
 
 
 def _behind_covariates(
@@ -217,29 +200,11 @@ def _behind_covariates(
     return pd.DataFrame({name: column.array for name, column in used.items()}, range(n), copy=True)
 
 
-def _read_follow_up(
-    table: Table, usage: Usage, outcome: survival.Survival, kept: Kept
-) -> tuple[survival.FollowUp, tuple[str, ...]]:
-    """Also returns the codes that compete."""
-    competing: tuple[str, ...] = ()
-    time, event = usage.outcomes
-    times = survival.read_times(outcome, time, kept.columns, kept.rows)
-    if outcome.coded:
-        happened, struck, competing = causes.read_causes(outcome, event, kept.columns, table)
-    else:
-        happened = struck = events.read_events(event, kept.columns, kept.rows, table)
-    found = event_flags.Events(time, event, times, happened, outcome.coded)
-    table.doubts.extend(found.doubts(table, kept.columns))
-    if len(kept.timeless):
-        table.doubts.extend(found.dropped_doubts(kept.blank, kept.timeless))
-    return survival.FollowUp(times.copy(), happened, struck), competing
-
-
 def _read_arms(
-    column: Column | None, roles: Roles, seen: np.ndarray, outcome: Expression, peers: Peers
+    column: Column | None, options: "Options", seen: np.ndarray, outcome: Expression, peers: Peers
 ) -> tuple[np.ndarray, Treatment | None]:
     if column is not None:
-        arm, treatment = read_treatment(column, roles.treated, roles.control, peers)
+        arm, treatment = read_treatment(column, options.treated, options.control, peers)
         check_arms(treatment)
         return arm, treatment
     least, most = peers.span(seen.astype(np.float32))
@@ -266,13 +231,18 @@ def _check_weighted_arms(column: Column, arm: np.ndarray, live: np.ndarray, peer
         )
 
 
-def _check_stayed(outcome: Expression, arms: np.ndarray) -> None:
-    """`arms` are those of the rows that have an outcome."""
+def _check_losses(sample: Sample) -> None:
+    """A row without an outcome must be lost at some step, and each arm must keep some rows."""
+    live, stayed = sample.weights > 0, sample.stayed
+    if (count := (live & stayed & np.isnan(sample.y)).sum()) > 0:
+        raise InputError(
+            f"The outcome {sample.outcome!r} is null in {count:,} rows that were not lost."
+        )
     for arm, name in enumerate(("control", "treated")):
-        if arm not in arms:
+        if not (live & stayed & (sample.arm == arm)).any():
             raise InputError(
-                f"The outcome {outcome.text!r} is null in every {name} row, so none is left to "
-                "stand for that arm's dropouts. Each arm needs rows with an outcome."
+                f"The outcome {sample.outcome!r} is null in every {name} row, or hidden by "
+                f"{sample.losses[-1].name}. Each arm needs some rows to stand for its losses."
             )
 
 
@@ -280,7 +250,7 @@ def _inspect(table: Table, columns: Mapping[str, Column], usage: Usage, live: np
     """Look for what the columns of the outcome and the covariates may hide."""
     used = [*usage.outcomes, *(model.expression for model in usage.models)]
     measured = {name for expression in used for name in expression.measured}
-    if usage.survival and usage.survival.coded:  # Its codes are not taken as numbers.
+    if usage.coded:  # Its codes are not taken as numbers.
         measured -= set(usage.outcomes[1].columns) - {*usage.complete, *usage.outcomes[0].columns}
     for name in dict.fromkeys(name for expression in used for name in expression.columns):
         column, in_outcome = columns[name], name in usage.measures

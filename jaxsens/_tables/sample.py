@@ -1,20 +1,44 @@
 """The rows to analyse, as arrays."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsens._peers import ALONE, Peers
-from jaxsens._tables.design.periods import History
 from jaxsens._tables.design.replicates import ReplicateDesign
 from jaxsens._tables.design.survey import Survey, people_variance
-from jaxsens._tables.design.survival import FollowUp
 from jaxsens._tables.design.treatment import Treatment
 from jaxsens._tables.formula.covariates import Design
 from jaxsens._tables.guesses.imputations import Stack
+
+
+class SampleStep(NamedTuple):
+    """A step of selection. The last axis of each array has the analysed rows.
+
+    By default it is a loss: the rows whose response is false leave their arm's mean, and the others
+    stand for them, by a logistic regression on the covariates and the arm.
+    """
+
+    name: str  # in tables and warnings, as in "Heavy censoring"; or its treatment column
+    response: np.ndarray  # boolean: what its model predicts
+    covariates: Design | None  # None if it has no regression
+    strength: float = 1.0  # its own Λ
+    fit: Callable[..., Any] | None = None  # that of the core's `StepData`, if not the default
+    time: np.ndarray | None = None  # at which each row passed it, or was lost
+    # `(2, n)`: who got what each arm gives, if the step is a treatment and no loss.
+    agrees: np.ndarray | None = None
+    details: Mapping[str, Any] = {}  # for its feature alone
+
+    @property
+    def is_loss(self) -> bool:
+        return self.agrees is None
+
+    def passes(self, arm: int) -> np.ndarray:
+        """Which rows pass it, on their way to this arm's mean."""
+        return self.response if self.agrees is None else self.agrees[arm]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,7 +50,7 @@ class Sample:
     nulls: Mapping[str, int]  # by column, for the rows that were dropped
     dropped: int
     arm: np.ndarray  # 1 for the treated or the respondents, 0 for the controls; then further arms
-    y: np.ndarray  # NaN for a non-respondent or a dropout
+    y: np.ndarray  # NaN for a row without an outcome
     weights: np.ndarray  # times the frequencies
     scores: np.ndarray | None
     covariates: Design
@@ -35,10 +59,10 @@ class Sample:
     outcome: str
     extras: Mapping[str, np.ndarray]  # further expressions; NaN where they are not needed
     unasked: np.ndarray  # rows of weight zero that hold another row's values
-    follow_up: FollowUp | None = None
-    competing: tuple[str, ...] = ()  # the codes of the events that compete with its cause
-    dropout_covariates: Design | None = None  # None without a model of dropout
-    history: History | None = None  # With it, `covariates` are the first period's.
+    steps: tuple[SampleStep, ...] = ()  # of selection, after the treatment's
+    # The treatment's own step, if the arms are plans that go on through later steps.
+    first_step: SampleStep | None = None
+    events: np.ndarray | None = None  # of a time to an event: who has had it by the horizon
     multipliers: np.ndarray | None = None  # (replicates, rows)
     replicates: ReplicateDesign | None = None
     survey: Survey | None = None
@@ -53,7 +77,7 @@ class Sample:
     outcome_alone: int = 0  # how many of the dropped rows lack nothing else
     doubts: tuple[str, ...] = ()  # warnings about the table
     stack: Stack | None = None  # of imputations, if the rows seem to be one
-    several_rows: bool = False  # A doubt says that a person seems to have them.
+    warned_of_repeated_people: bool = False  # A doubt says that a person has several rows.
 
     @property
     def arms(self) -> int:
@@ -68,7 +92,62 @@ class Sample:
     @property
     def has_others(self) -> bool:
         """Whether a row can be in neither of the compared arms."""
-        return self.arms > 2 or self.history is not None
+        return self.arms > 2 or self.has_plans
+
+    @property
+    def has_plans(self) -> bool:
+        """Whether an arm is those who kept to a plan over several steps."""
+        return self.first_step is not None
+
+    @property
+    def treatments(self) -> list[SampleStep]:
+        """The steps that decide a row's arm, the first included."""
+        first = self.first_step
+        if first is None:
+            agrees = np.stack([self.arm == 0, self.arm == 1])
+            name = self.treatment.column if self.treatment else "response"
+            first = SampleStep(name, agrees[1], self.covariates, agrees=agrees)
+        return [first, *(step for step in self.steps if not step.is_loss)]
+
+    @property
+    def losses(self) -> list[SampleStep]:
+        return [step for step in self.steps if step.is_loss]
+
+    @property
+    def stayed(self) -> np.ndarray:
+        """Which rows were lost at no step."""
+        return np.all([np.ones(len(self.arm), bool), *(s.response for s in self.losses)], axis=0)
+
+    @property
+    def modelled(self) -> list[SampleStep]:
+        """The later steps that have a regression."""
+        return [step for step in self.steps if step.covariates is not None]
+
+    @property
+    def designs(self) -> list[Design]:
+        """The covariates of every model."""
+        later = (step.covariates for step in self.steps)
+        return list(filter(None, (self.covariates, self.outcome_covariates, *later)))
+
+    def step(self, name: str) -> SampleStep:
+        """The later step of this name."""
+        return next(step for step in self.steps if step.name == name)
+
+    def model_columns(self, step: SampleStep) -> np.ndarray:
+        """Which design columns enter a step's model. A loss knows the arm already."""
+        assert step.covariates is not None
+        arm = (self.treatment.column,) if self.treatment and step.is_loss else None
+        return np.array([names != arm for names in step.covariates.sources], bool)
+
+    def model_matrix(self, step: SampleStep) -> np.ndarray | None:
+        """Those columns, and for a loss the arms. A model of times has a baseline for each."""
+        if step.covariates is None:
+            return None
+        matrix, used = step.covariates.matrix, self.model_columns(step)
+        matrix = matrix if used.all() else np.asarray(matrix)[:, used]
+        if not step.is_loss or step.time is not None:
+            return matrix
+        return np.column_stack([matrix, *(self.arm == arm for arm in range(1, self.arms))])
 
     @property
     def scaled_weights(self) -> np.ndarray:
@@ -125,22 +204,20 @@ class Sample:
             if isinstance(values, Design):
                 factors = {name: factor[source] for name, factor in values.factors.items()}
                 return dataclasses.replace(values, matrix=values.matrix[source], factors=factors)
-            return None if values is None else values[..., source]
+            if isinstance(values, SampleStep):
+                return SampleStep(*map(take, values))
+            if isinstance(values, dict):
+                return {name: take(value) for name, value in values.items()}
+            return values[..., source] if isinstance(values, np.ndarray) else values
 
-        names = "arm", "y", "scores", "covariates", "outcome_covariates", "multipliers"
-        history = self.history and self.history._replace(
-            covariates=tuple(map(take, self.history.covariates)),
-            as_treated=take(self.history.as_treated),
-        )
+        names = "arm", "y", "scores", "covariates", "outcome_covariates", "multipliers", "events"
         return dataclasses.replace(
             self,
-            **{name: take(getattr(self, name)) for name in (*names, "dropout_covariates")},
-            history=history,
+            **{name: take(getattr(self, name)) for name in (*names, "extras", "first_step")},
+            steps=tuple(map(take, self.steps)),
             kept=None if self.kept is None else self.kept.iloc[source],
             rows=rows[order],
             weights=np.where(added, 0, self.weights[source]),
-            extras={name: take(values) for name, values in self.extras.items()},
             unasked=added | self.unasked[source],
-            follow_up=self.follow_up and FollowUp(*map(take, self.follow_up)),
             outside=len(outside),
         )

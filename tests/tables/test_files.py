@@ -19,7 +19,7 @@ from studies import sample_of
 
 import jaxsens
 from jaxsens import InputError
-from jaxsens._tables.design.roles import Roles
+from jaxsens._analysis.options.arguments import Options
 from jaxsens._tables.files import source
 from jaxsens._tables.files.options import ReadOptions
 from jaxsens._tables.files.reader import FileTable
@@ -32,7 +32,7 @@ NHEFS = NHEFS.rename(columns={"smokeintensity": "cigs"})
 TEXT = NHEFS.to_csv(index=False, lineterminator="\n")
 HEADER, *LINES = TEXT.splitlines()
 EUROPEAN = NHEFS.to_csv(index=False, sep=";", decimal=",")
-ROLES = Roles(outcome="wt82_71", covariates=[name for name in NHEFS if name != "wt82_71"])
+ROLES = Options(outcome="wt82_71", covariates=[name for name in NHEFS if name != "wt82_71"])
 EXPECTED = read_sample(Table(NHEFS), ROLES, {})
 
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from studies import N, sample_of, table, with_times
 
 from jaxsens import InputError, Survival
-from jaxsens._tables.design.ties import restore_ties
+from jaxsens._features.censoring.ties import restore_ties
 from jaxsens._tables.files.options import ReadOptions
 from jaxsens._tables.files.reader import FileTable
 

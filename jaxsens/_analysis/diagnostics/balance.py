@@ -36,7 +36,8 @@ def compare_arms(job: Job, found: Weighting) -> Balance:
     sample, before = job.sample, found.base
     inside, everyone = [found.arm == i for i in range(sample.arms)], np.ones(len(before), bool)
     groups = [(before, inside[1]), (before, inside[0])]
-    groups += [(found.weights, inside[i]) for i in found.order]
+    after = found.before_losses() if sample.losses else found.weights
+    groups += [(after, inside[i]) for i in found.order]
     if job.options.estimand == "mean":  # The respondents are to resemble everyone.
         groups[1], groups[3] = (before, everyone), (found.population_weights, everyone)
     if job.options.weights is not None:
@@ -49,7 +50,7 @@ def compare_arms(job: Job, found: Weighting) -> Balance:
     anchor = sample.peers.gather(sample.covariates.matrix[np.argmax(before)])[0]
     origin = np.zeros(len(names))
     origin[columns] = anchor
-    means, squares = _moments(job, groups, anchor, columns, levels)
+    means, squares = _moments(job, sample.covariates, groups, anchor, columns, levels)
     spread = np.sqrt(np.maximum(squares - means[:2] ** 2, 0).mean(axis=0))
     spread[spread == 0] = np.inf
     differences = {"before": means[0] - means[1], "after": means[2] - means[3]}
@@ -65,6 +66,17 @@ def compare_arms(job: Job, found: Weighting) -> Balance:
         spread[columns],
         ((means[plain] - means[plain + 1]) / spread)[columns],
     )
+
+
+def shifts(job: Job, design: Design, before: np.ndarray, after: np.ndarray) -> "pd.Series[float]":
+    """How far each covariate's mean moves between two sets of weights, in standard deviations."""
+    names, columns, levels = _layout(design)
+    groups = [(weights, weights > 0) for weights in (before, after)]
+    means, squares = _moments(
+        job, design, groups, design.matrix[np.argmax(before)], columns, levels
+    )
+    spread = np.sqrt(np.maximum(squares[0] - means[0] ** 2, 0))
+    return pd.Series((means[1] - means[0]) / np.where(spread > 0, spread, np.inf), names)
 
 
 class _Levels(NamedTuple):
@@ -94,13 +106,14 @@ def _layout(design: Design) -> tuple[list[str], np.ndarray, list[_Levels]]:
 
 def _moments(
     job: Job,
+    design: Design,
     groups: Sequence[Group],
     anchor: np.ndarray,
     columns: np.ndarray,
     levels: Sequence[_Levels],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each group's means, and the first two groups' mean squares, about the `anchor`."""
-    matrix, peers = job.sample.covariates.matrix, job.sample.peers
+    matrix, peers = design.matrix, job.sample.peers
     width = len(columns) + sum(len(one.codes) for one in levels)
 
     def of_piece(rows: slice) -> np.ndarray:

@@ -23,6 +23,8 @@ from jaxsens._errors import AnalysisWarning, listing, printable
 from jaxsens.core import Status
 from jaxsens.core._parts import MAX_FAILED_SHARE
 
+_FEW_LOST = 20  # A resample may leave a model too few of them to fit.
+
 
 def collect(
     job: Job,
@@ -39,7 +41,8 @@ def collect(
         *_failures(job, failures, evidence),
         *propensity_cautions.collect(job, found, balance),
         *overlap_cautions.collect(job, found),
-        *step_cautions.collect(job, found),
+        *(text for feature in job.options.features for text in feature.cautions(job, found)),
+        *step_cautions.collect(job, found, balance),
         *sampling_cautions.collect(job),
         *design_cautions.collect(job, found),
         *_overfitting(job, found),
@@ -78,6 +81,9 @@ def _failures(job: Job, failures: Mapping[str, int], evidence: Evidence) -> Iter
             remedy = "An earlier horizon would help."
         elif set(failures) == {Status.UNDEFINED.message} and job.ratio:
             remedy = "scale='difference' would help."
+        for step in job.sample.modelled:
+            if step.is_loss and (count := job.sample.count(~step.response)) < _FEW_LOST:
+                remedy = f"Only {count} rows are lost to {step.name}: give its model fewer terms."
         where = "" if lost.all() else f" at Λ = {listing(f'{v:g}' for v in lambdas[lost])}"
         consequence = (
             f"That is more than {MAX_FAILED_SHARE:.0%}, so there is no confidence interval{where}. "

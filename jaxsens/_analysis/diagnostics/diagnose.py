@@ -1,5 +1,7 @@
 """The diagnostics of a fitted study."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -9,7 +11,6 @@ from jaxsens._analysis.diagnostics.balance import compare_arms
 from jaxsens._analysis.diagnostics.steps import steps_table
 from jaxsens._analysis.diagnostics.tables import Diagnostics, RowDetail
 from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
-from jaxsens._analysis.options.dropout import dropout_columns
 from jaxsens._analysis.run.evidence import Evidence
 from jaxsens._analysis.run.job import Job
 from jaxsens._solvers.bounding import Bounding
@@ -91,16 +92,16 @@ def diagnose(job: Job, study: Study, bounding: Bounding, evidence: Evidence) -> 
 
 def _cause(job: Job, status: Status) -> str:
     """Why a resample failed. The core's words are for one usual model of the treatment."""
-    given, history = job.options, job.sample.history
+    given, later = job.options, " or ".join(step.name for step in job.sample.modelled)
     if status == Status.SEPARATED and given.propensity == "calibrated":
         return "no weights balance the covariates"
-    if status == Status.NOT_CONVERGED and given.dropout is not None:
-        return "the propensity or the dropout fit did not converge"
+    if status == Status.NOT_CONVERGED and later:
+        return f"the propensity or the {later} fit did not converge"
     if status == Status.NOT_CONVERGED and given.propensity == "calibrated":
         return "no weights that balance the covariates were found"
-    if status == Status.EMPTY_ARM and history is not None:
+    if status == Status.EMPTY_ARM and job.sample.has_plans:
         return "no row kept to one of the plans"
-    if status == Status.EMPTY_ARM and given.dropout is not None:
+    if status == Status.EMPTY_ARM and later:
         return "one arm has no rows that stayed"
     return status.message
 
@@ -151,14 +152,11 @@ def _dropped_columns(job: Job, study: Study) -> tuple[str, ...]:
     if (regression := Means.of(study).regression) is not None:
         fitted.append((sample.outcome_covariates or sample.covariates, regression.basis.kept))
     later = [step.fitted for step in study.steps if isinstance(step, ModelledStep)]
-    if sample.history is not None:
-        for design, model in zip(sample.history.covariates[1:], later, strict=True):
-            fitted.append((design, np.asarray(model.kept)))
-    elif sample.dropout_covariates is not None:
-        own, kept = dropout_columns(sample), np.asarray(later[0].kept)
+    for step, model in zip(sample.modelled, later, strict=True):
+        own = sample.model_columns(step)
         flags = np.ones(1 + len(own), bool)
-        flags[1:][own] = kept[1 : 1 + own.sum()]
-        fitted.append((sample.dropout_covariates, flags))
+        flags[1:][own] = np.asarray(model.kept)[1 : 1 + own.sum()]
+        fitted.append((cast(Design, step.covariates), flags))
     names: list[str] = []
     for design, chosen in fitted:
         names += design.constant

@@ -32,7 +32,7 @@ def collect(job: Job, found: Weighting) -> Iterator[str]:
                 f"counterpart in the {found.names[arm]} arm, so the weights cannot represent them. "
                 "Merge such levels, or leave their rows out."
             )
-        if job.sample.history is not None:  # A row's chance of another plan is not known.
+        if job.sample.has_plans:  # A row's chance of another plan is not known.
             continue
         # In the overlap population, no row's weight exceeds a few times the usual.
         if job.options.estimand != "ato" and (one := _overlap(job, found, arm, ~lacking)).poor:
@@ -64,7 +64,7 @@ def _lacking_levels(job: Job, found: Weighting, arm: int) -> tuple[list[str], np
 
 
 class _Overlap(NamedTuple):
-    """One arm's weights before censoring: those it has, and those that the propensities predict.
+    """One arm's weights before any loss: those it has, and those that the propensities predict.
 
     The rows that would have the greatest weights are seldom in the sample, so both are needed.
     """
@@ -87,7 +87,7 @@ class _Overlap(NamedTuple):
 
 def _overlap(job: Job, found: Weighting, arm: int, counted: np.ndarray) -> _Overlap:
     sample, peers, inside = job.sample, job.sample.peers, found.arm == arm
-    weights = np.add(*found.before_censoring()) if job.leaving else found.weights
+    weights = found.before_losses() if sample.losses else found.weights
     size = effective_size(sample, weights, inside)
     kept = size / effective_size(sample, found.population_weights, inside)
     total = peers.sum(found.population_weights.compress(found.target(arm)).sum())
@@ -114,8 +114,10 @@ def _overlap(job: Job, found: Weighting, arm: int, counted: np.ndarray) -> _Over
 def _poor_overlap(job: Job, found: Weighting, poor: dict[int, _Overlap]) -> str:
     sample, extremes, sizes = job.sample, [], []
     for arm, one in poor.items():
-        low = arm or sample.arms > 2
-        extremes.append(f"as low as {one.least:.2g}" if low else f"within {one.least:.2g} of 1")
+        high = (
+            f"within {one.least:.2g} of 1" if one.least < 0.1 else f"as high as {1 - one.least:.2g}"
+        )
+        extremes.append(f"as low as {one.least:.2g}" if arm or sample.arms > 2 else high)
         rows = sample.count((found.arm == arm) & found.in_population)
         sizes.append(f"{one.size:,.0f} for the {rows:,} rows of the {found.names[arm]} arm")
         if one.kept >= 1 / 2:
@@ -125,7 +127,7 @@ def _poor_overlap(job: Job, found: Weighting, poor: dict[int, _Overlap]) -> str:
         narrower = f"estimand='ato' or {narrower}"
     if sample.arms > 2 or job.method.estimator.learned or job.options.propensity == "calibrated":
         narrower = "subset="
-    when = f" before {job.leaving}" if job.leaving else ""
+    when = f" before {sample.losses[0].name}" if sample.losses else ""
     return (
         f"Poor overlap: some propensities are {' or '.join(extremes)}. The effective sample size"
         f"{when} is {', and '.join(sizes)}. Nothing was clipped. {on_coverage(job, _UNDERCOVERS)} "

@@ -29,7 +29,7 @@ def _repeated_rows(job: Job) -> Iterator[str]:
     if sample.outside:
         *inputs, weights = (values[~sample.unasked] for values in (*inputs, weights))
     apart = options.cluster is None and options.resamples is None and options.frequency is None
-    explained = sample.stack or sample.several_rows
+    explained = sample.stack or sample.warned_of_repeated_people
     if apart and not explained and (times := repeats.copies(*inputs)) > 1:
         yield (
             f"Many rows are repeated exactly {times} times, as in stacked imputations or a table "

@@ -1,102 +1,138 @@
-"""Warnings about dropout, and about the periods of a treatment."""
+"""The checks that every step of selection gets.
+
+The weighted rows that passed a step stand for all that came to it. So they should add up to those
+rows, and have their covariates. Where they do not, either positivity fails, or the step's model is
+wrong. A warning needs a gap that is both beyond chance and large enough to matter.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
+from jaxsens._analysis.diagnostics.balance import Balance, level_labels, shifts
+from jaxsens._analysis.diagnostics.steps import Passage, passages
 from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import listing
 from jaxsens._tables.columns import level_name
-from jaxsens._tables.design.periods import History
+from jaxsens._tables.sample import Sample
 
-_FEW_KEPT = 30  # people, or their effective size
-_UNEVEN = 1 / 4  # of a plan's effective size is left by its weights
-_FEW_STAYED = 10
-_BEYOND_CHANCE = 4  # standard errors
-
-
-def collect(job: Job, found: Weighting) -> Iterator[str]:
-    """Heavy dropout is told of with heavy censoring."""
-    if job.options.dropout is not None:
-        yield from _dropout(job, found)
-    if job.sample.history is not None:
-        yield from _plans(job, found, job.sample.history)
-        yield from _short_memory(job, found, job.sample.history)
+_BEYOND_CHANCE = 3  # standard errors, reckoned as if the model were given and not fitted
+_FALSE_ALARMS = 0.001  # that chance leaves one arm without some level
+_GAP = 0.1  # as a share of the rows, or in standard deviations; between two arms, twice that
+# A loss is heavy if it multiplies a row's weight by this, to this share of its arm's; or if it
+# leaves this share of the arm's effective size.
+_LARGE_FACTOR, _LARGE_SHARE, _LITTLE_LEFT = 5, 0.05, 0.1
 
 
-def _dropout(job: Job, found: Weighting) -> Iterator[str]:
-    sample, live, stayed = job.sample, found.in_population, job.stayed
-    assert sample.dropout_covariates is not None
-    if stayed[live].all():
-        none = f"no analysed row has a null in {sample.outcome!r}, which is what marks a dropout"
-        if sample.follow_up is not None:
-            none = "no analysed row is censored before the horizon"
-        if sample.dropped:
-            none += f". Rows with other nulls were dropped: {listing(map(repr, sample.nulls))}"
-        yield f"dropout= changes nothing: {none}."
-        return
-    levels = []
-    for label, (codes, names) in sample.dropout_covariates.groupings(sample.peers).items():
-        left, kept = (
-            np.bincount(codes[live & rows], minlength=len(names)) for rows in (~stayed, stayed)
-        )
-        gone = np.flatnonzero((left > 0) & (kept == 0))
-        levels += [f"{label} = {level_name(names[i])} ({left[i]:,} rows)" for i in gone]
-    if levels:
-        verb = "dropped out" if sample.follow_up is None else "were censored before the horizon"
-        yield (
-            f"All the rows of some levels {verb}: {listing(levels)}. No row like them stayed, so "
-            "the weights cannot represent them. Merge such levels, or leave their rows out."
-        )
-    for arm in (1, 0) if sample.follow_up is None else ():
-        rows = live & (found.arm == arm)
-        if (count := sample.count(rows & stayed)) < min(_FEW_STAYED, sample.count(rows)):
-            yield (
-                f"Few outcomes: only {count} of the {sample.count(rows):,} in the "
-                f"{found.names[arm]} arm have one. They stand for all who dropped out, so the "
-                "bounds and the interval are unreliable."
-            )
-
-
-def _plans(job: Job, found: Weighting, history: History) -> Iterator[str]:
+def collect(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
+    """Propensities from any source but our own regression have a sharper test of their own."""
     sample = job.sample
-    assert sample.treatment is not None
+    if sample.scores is None and isinstance(job.options.propensity, str) and not sample.has_plans:
+        yield from _treatment(job, found, balance)
     for arm in (1, 0):
-        rows = (found.arm == arm) & found.in_population
-        plan = f"the plan {found.names[arm]}=({sample.treatment.levels[arm]})"
-        count = sample.count(rows)
-        size, plain = (effective_size(sample, each, rows) for each in (found.weights, found.base))
-        if count < _FEW_KEPT:
-            yield (
-                f"Few kept to {plan}: {history.attrition(arm, sample.people * found.in_population)}"
-                ". They stand for everyone, so the bounds and the interval are unreliable. Choose "
-                "a commoner plan, or fewer periods."
-            )
-        elif size < _UNEVEN * plain or size < min(_FEW_KEPT, plain / 2):
-            least = found.chances(arm)[rows].min()
-            yield (
-                f"Poor overlap: the {count:,} who kept to {plan} have an effective sample size of "
-                f"{size:,.0f}, and some had a chance as low as {least:.2g} of doing so. Nothing "
-                "was clipped. The interval may cover the truth less often than stated. "
-                "diagnostics.steps has each period's weights."
-            )
+        for passage in list(passages(job, found, arm))[not sample.has_plans :]:
+            yield from _later_step(job, passage, found.names[arm])
+    if sample.losses:
+        yield from _heavy_losses(job, found)
 
 
-def _short_memory(job: Job, found: Weighting, history: History) -> Iterator[str]:
-    """A period's residuals should not follow the last treatment. With it as a term, they cannot."""
-    sample, given = job.sample, history.as_treated
-    for period in range(1, len(given)):
-        name, last = history.columns[period], history.columns[period - 1]
-        if any(last in names for names in history.covariates[period].sources):
-            continue
-        odds = found.step_odds[period]
-        residuals = found.base * np.where(given[period], 1, -1) * odds / (1 + odds)
-        terms = residuals * (given[period - 1] - np.average(given[period - 1], weights=found.base))
-        variance = sample.variance(terms - found.base * terms.sum() / found.base.sum())
-        if terms.sum() ** 2 > _BEYOND_CHANCE**2 * variance:
+def _treatment(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
+    sample, base = job.sample, found.population_weights
+    sizes = np.array([effective_size(sample, base, found.arm == arm) for arm in (0, 1)])
+    faults = _differences(
+        balance.table["after"], max(2 * _GAP, _BEYOND_CHANCE * np.sqrt(np.sum(1 / sizes)))
+    )
+    faults = [f"the arms still differ, in standard deviations: {text}" for text in faults]
+    weights = found.before_losses() if sample.losses else found.weights
+    for arm in found.weighted_arms:
+        total, limit = _total(sample, base * found.target(arm), weights * (found.arm == arm))
+        if abs(total - 1) > limit:
+            faults.append(f"the {found.names[arm]} arm adds up to {total:.0%} of its population")
+    if faults:
+        yield (
+            f"Imbalance: after weighting, {'; and '.join(faults)}. So the estimate may be biased, "
+            "whatever Λ is. If the arms overlap, add squares or interactions to the covariates, or "
+            "see propensity='calibrated'."
+        )
+
+
+def _later_step(job: Job, passage: Passage, arm: str) -> Iterator[str]:
+    sample, step, design = job.sample, passage.step, passage.step.covariates
+    assert design is not None
+    total, limit = _total(sample, passage.before, passage.after)
+    levels, named = _lacking_levels(sample, passage)
+    faults = [f"no row of {listing(levels)} is left"] if levels else []
+    if abs(total - 1) > limit:
+        faults.append(f"the weighted rows add up to {total:.0%} of those that they stand for")
+    moved = shifts(job, design, passage.before, passage.after).drop(named, errors="ignore")
+    faults += [
+        f"their means move, in standard deviations: {text}" for text in _differences(moved, limit)
+    ]
+    if faults:
+        where = step.name if step.is_loss else f"the period {step.name!r}"
+        earlier = "" if step.time is None else "choose an earlier horizon, "
+        yield (
+            f"Positivity or balance fails for {where} in the {arm} arm: {'; and '.join(faults)}. "
+            "The weights cannot represent some rows, so the estimate may be biased, whatever Λ is. "
+            f"You could {earlier}narrow the population, or change that step's model."
+        )
+
+
+def _total(sample: Sample, before: np.ndarray, after: np.ndarray) -> tuple[float, float]:
+    """The weights `after` as a share of those `before`, and the least gap that is warned of."""
+    change = after - before
+    sums = before.sum(), after.sum(), np.einsum("n,n,n", change, change, 1 / sample.people)
+    whole, total, squares = sample.peers.sum(sums)
+    return total / whole, max(_GAP, _BEYOND_CHANCE * np.sqrt(squares) / whole)
+
+
+def _differences(sizes: "pd.Series[float]", limit: float) -> list[str]:
+    """The covariates that are past the limit, as one text if there are any."""
+    worst = sizes.abs()[sizes.abs() > limit].sort_values(ascending=False)
+    return [listing((f"{name!r} by {size:.2f}" for name, size in worst.items()), 5)] * (
+        len(worst) > 0
+    )
+
+
+def _lacking_levels(sample: Sample, passage: Passage) -> tuple[list[str], list[str]]:
+    """The levels whose rows came to a step, and none passed; and their factors' design columns.
+
+    One arm may lose a small level by chance, and then the other arm's rows inform the model.
+    """
+    design, came = passage.step.covariates, passage.before > 0
+    assert design is not None
+    failing, levels, named = 1 - passage.passed.sum() / came.sum(), [], list[str]()
+    anywhere = (sample.weights > 0) & passage.step.response if passage.step.is_loss else came
+    for label, (codes, names) in design.groupings(sample.peers).items():
+        there, left, stayed = (
+            np.bincount(codes[rows], sample.people[rows], len(names))
+            for rows in (came, passage.passed, anywhere)
+        )
+        surprising = (failing**there < _FALSE_ALARMS / len(names)) | (stayed == 0)
+        if len(gone := np.flatnonzero((there > 0) & (left == 0) & surprising)):
+            levels += [f"{label} = {level_name(names[i])} ({there[i]:,.0f} rows)" for i in gone]
+            named += (
+                level_labels(label, design.factors[label]) if label in design.factors else [label]
+            )
+    return levels, named
+
+
+def _heavy_losses(job: Job, found: Weighting) -> Iterator[str]:
+    sample, whole = job.sample, found.before_losses()
+    remedy = "Check that step's covariates for extreme values."
+    if sample.losses[-1].time is not None:
+        remedy = "Choose an earlier horizon."
+    for arm, name in ((1, "treated"), (0, "control")):
+        rows = (sample.arm == arm) & found.in_population
+        shares = found.weights[rows] / sample.people[rows] / found.weights[rows].sum()
+        raised = shares[found.weights[rows] >= _LARGE_FACTOR * whole[rows]].max(initial=0)
+        sizes = [effective_size(sample, weights, rows) for weights in (whole, found.weights)]
+        if raised > _LARGE_SHARE or sizes[1] < _LITTLE_LEFT * sizes[0]:
             yield (
-                f"The treatment {name!r} depends on {last!r}, which is not among its covariates, "
-                "so the weights are wrong. A period's covariates are only those that it names: "
-                "add the earlier treatments and covariates."
+                f"Heavy {' and '.join(step.name for step in sample.losses)}: it cuts the effective "
+                f"sample size of the {name} arm from {sizes[0]:,.0f} to {sizes[1]:,.0f}, and one "
+                f"row has {shares.max():.1%} of the arm's weight. The result rests on the few who "
+                f"stayed. {remedy}"
             )

@@ -8,14 +8,31 @@ import pandas as pd
 
 from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
 from jaxsens._analysis.run.job import Job
+from jaxsens._tables.sample import SampleStep
 
 COLUMNS = ["arm", "step", "rows", "weight_min", "weight_mean", "weight_max", "effective_size"]
 
 
-class _Step(NamedTuple):
-    name: str
-    passed: np.ndarray  # the arm's rows that passed it, and every step before
+class Passage(NamedTuple):
+    """The rows on their way to one arm's mean, at one step of selection."""
+
+    step: SampleStep
+    passed: np.ndarray  # the rows that passed it, and every step before
     factor: np.ndarray  # on their weights
+    before: np.ndarray  # the weights of the rows that came to it
+    after: np.ndarray  # those of the rows that passed it, which stand for them
+
+
+def passages(job: Job, found: Weighting, arm: int) -> Iterator[Passage]:
+    """Each step that has a model, if the treatment's is not the only one."""
+    steps = job.sample.treatments[0], *job.sample.modelled
+    passed, before = found.in_population, found.population_weights * found.target(arm)
+    weights, own, other = found.population_weights, found.own[arm], found.other[arm]
+    for step, odds in zip(steps, found.step_odds, strict=False):
+        passed, factor = passed & step.passes(arm), own + other * odds
+        weights = np.where(passed, weights * factor, 0)
+        yield Passage(step, passed, factor, before, weights)
+        before, own, other = weights, 1, 1
 
 
 def steps_table(job: Job, found: Weighting) -> pd.DataFrame | None:
@@ -24,24 +41,11 @@ def steps_table(job: Job, found: Weighting) -> pd.DataFrame | None:
         return None
     sample, base, lines = job.sample, found.population_weights, []
     for arm in (1, 0):
-        steps = list(_steps(job, found, arm))
-        total = np.prod([np.where(step.passed, step.factor, 0) for step in steps], axis=0)
-        for name, passed, factor in [*steps, _Step("total", steps[-1].passed, total)]:
-            rows = passed & found.in_population
+        each = [(one.step.name, one.passed, one.factor) for one in passages(job, found, arm)]
+        total = np.prod([np.where(rows, factor, 0) for _, rows, factor in each], axis=0)
+        for name, rows, factor in [*each, ("total", each[-1][1], total)]:
             own = factor[rows]
             weights = own.min(), np.average(own, weights=base[rows]), own.max()
             size = effective_size(sample, base * np.where(rows, factor, 0), rows)
             lines.append([found.names[arm], name, sample.count(rows), *weights, size])
     return pd.DataFrame(lines, columns=COLUMNS)
-
-
-def _steps(job: Job, found: Weighting, arm: int) -> Iterator[_Step]:
-    sample = job.sample
-    if (history := sample.history) is not None:
-        factors = (1 + odds for odds in found.step_odds)
-        yield from map(_Step, history.columns, history.kept(arm), factors)
-        return
-    assert sample.treatment is not None
-    inside, (treatment, leaving) = found.arm == arm, found.step_odds
-    yield _Step(sample.treatment.column, inside, found.own[arm] + found.other[arm] * treatment)
-    yield _Step(str(job.leaving), inside & job.stayed, 1 + leaving)

@@ -30,14 +30,14 @@ class Diagnostics:
     Attributes:
         arms: For each arm: `rows`, `propensity_min`, `propensity_max`, `effective_size` (Kish's)
             and `largest_share`, the part of the arm's weight that its heaviest row has. The
-            weights are the estimate's, after trimming, dropout and censoring. With three or more
-            arms the propensity is that of the arm itself, and `imbalance` is the largest
+            weights are the estimate's, after trimming and every step of selection. With three or
+            more arms the propensity is that of the arm itself, and `imbalance` is the largest
             standardised difference between the weighted arm and everyone. With `Periods` the
             propensity is the chance of the row's own treatments, and the balance is of the first
             period's covariates.
         balance: For each design column and each level of a factor, the standardised difference
             between the arms `before` and `after` weighting. Both use the pooled standard deviation
-            before weighting.
+            before weighting. The weights are those of the treatment, before any row is lost.
         dropped_rows: How many rows `missing="drop"` left out.
         dropped_columns: The constant or collinear design columns.
         failed_resamples: How many resamples gave no bounds.
@@ -49,9 +49,9 @@ class Diagnostics:
             each fifth of the propensities.
         quantiles: Under "dvds": for each `Lambda`, `arm` and `tau`, the `share` of outcomes that
             are under the fitted quantile. A binary outcome has none.
-        steps: With `dropout` or `Periods`: for each `arm` and `step`, and for their "total", the
-            `rows` that have passed so far; the `weight_min`, `weight_mean` and `weight_max` that
-            this step gives them; and their `effective_size` under those weights.
+        steps: If a later step of selection has a model: for each `arm` and `step`, and for their
+            "total", the `rows` that have passed so far; the `weight_min`, `weight_mean` and
+            `weight_max` that this step gives them; and their `effective_size` under those weights.
 
     Examples:
         >>> import jaxsens

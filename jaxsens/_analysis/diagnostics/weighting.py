@@ -44,7 +44,7 @@ class Weighting(NamedTuple):
             names = "non-respondents", "respondents"
         elif sample.arms > 2:
             names = sample.treatment.levels
-        elif sample.history is not None:
+        elif sample.has_plans:
             names += ("neither",)
         population = base = sample.scaled_weights
         if study.population_weights is not None:
@@ -53,10 +53,10 @@ class Weighting(NamedTuple):
         arm, log_odds = sample.arm.astype(np.int8), rowwise.arm_log_odds(study)
         weights = _by_row(study, _final_weights)
         steps = tuple(study.layout.restore(np.asarray(odds)) for odds in study.step_odds)
-        if steps or sample.history is not None:
-            got = arm if sample.history is None else sample.history.as_treated[0].astype(np.int8)
+        if steps or sample.has_plans:
+            got = arm if sample.first_step is None else sample.first_step.response.astype(np.int8)
             steps = np.exp(np.minimum(-np.choose(got, log_odds), _MAX_LOG_ODDS)), *steps
-        if sample.history is not None:
+        if sample.has_plans:
             total = np.minimum(functools.reduce(np.add, map(np.log1p, steps)), _MAX_LOG_ODDS)
             own_history = -np.log(np.maximum(np.expm1(total), np.exp(-_MAX_LOG_ODDS)))
             log_odds = np.broadcast_to(own_history, (len(names), len(arm)))
@@ -64,7 +64,7 @@ class Weighting(NamedTuple):
             names, arm, log_odds, own, other, seen, base, population, weights, steps, sample.arms
         )
         if sample.arms > 2:  # The estimate has no use for the further arms, so it gives them 0.
-            np.copyto(weights, np.add(*found.before_censoring()), where=arm > 1)
+            np.copyto(weights, found.before_losses(), where=arm > 1)
         return found
 
     @property
@@ -86,15 +86,16 @@ class Weighting(NamedTuple):
         """Which rows' outcomes are in this arm's mean."""
         return (self.arm == arm) & (self.weights > 0) & self.seen[arm]
 
-    def before_censoring(self) -> tuple[np.ndarray, np.ndarray]:
-        """The known part and the mass of `Terms`, had no row been censored or dropped out."""
+    def before_losses(self) -> np.ndarray:
+        """`weights`, had no row been lost after its treatment."""
         mass = np.zeros_like(self.population_weights)  # In place, since a table may be large.
         for arm in np.flatnonzero(self.other):
             np.negative(self.log_odds[arm], out=mass, where=self.arm == arm)
         np.exp(np.minimum(mass, _MAX_LOG_ODDS, out=mass), out=mass)
         mass *= self.other[self.arm]
+        mass += self.own[self.arm]
         mass *= self.population_weights
-        return self.population_weights * self.own[self.arm], mass
+        return mass
 
     def target(self, arm: int) -> np.ndarray:
         """Which rows are in the population that this arm stands for."""

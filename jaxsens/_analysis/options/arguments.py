@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxsens._analysis.options.dropout import checked_dropout
+from jaxsens import _features
 from jaxsens._analysis.options.labels import checked_labels
 from jaxsens._analysis.options.lipschitz import Lipschitz
 from jaxsens._analysis.options.models import is_custom
 from jaxsens._errors import InputError, check_choice, suggestion
-from jaxsens._features.dropout.option import Dropout
+from jaxsens._features.feature import Feature
 from jaxsens._solvers.learning.learners import Learners
 from jaxsens._tables.design.folds import MAX_FOLDS, MAX_REPEATS, is_count
-from jaxsens._tables.design.periods import Periods
 from jaxsens._tables.design.replicates import Replicates
-from jaxsens._tables.design.roles import Level
-from jaxsens._tables.design.survival import Survival
+from jaxsens._tables.design.scope import Level
 from jaxsens.core import SensitivityModel
 from jaxsens.core._parts import (
     ESTIMATORS,
@@ -68,7 +66,7 @@ class Options:
     scores: Any = None
     lipschitz: Lipschitz | None = None
     model: SensitivityModel | None = None
-    dropout: Dropout | None = None
+    dropout: Any = None
     interval: Any = None
     control: Any = None
     subset: Any = None
@@ -89,6 +87,12 @@ class Options:
     memory_budget: Any = None
     progress: Any = None
     unused: tuple[str, ...] = ()  # warnings of options that others overrule
+
+    @property
+    def features(self) -> list[Feature]:
+        """Those that these options choose."""
+        known = _features.features()
+        return [one for one in known if one.chosen(getattr(self, one.option)) is not None]
 
     @property
     def has_interval(self) -> bool:
@@ -123,9 +127,9 @@ class Options:
             else as_count("n_boot", self.n_boot, 0, MAX_RESAMPLES),
             propensity="logit" if self.propensity is None else self.propensity,
             lipschitz=self._lipschitz(),
-            dropout=checked_dropout(self.dropout),
             labels=checked_labels(self.labels),
             seed=as_count("seed", self.seed, 0, 2**63 - 1),
+            **{one.option: one.chosen(getattr(self, one.option)) for one in self.features},
         )
         check_choice("scale", filled.scale, SCALES)
         check_choice("resampling", filled.resampling, RESAMPLINGS)
@@ -146,8 +150,7 @@ class Options:
         chosen = vars(self) | {
             "power": self.model.power if type(self.model) is Marginal else None,
             "own_model": self.model if is_custom(self.model) else None,
-            "censoring": self.outcome if isinstance(self.outcome, Survival) else None,
-            "periods": self.treatment if isinstance(self.treatment, Periods) else None,
+            **{one.name: getattr(self, one.option) for one in self.features},
         }
         check_together(chosen, {"lipschitz=": "model=Lipschitz(...)"} if self.model else None)
 
@@ -230,3 +233,18 @@ def as_resamples(resamples: Any, n: int, rows: np.ndarray) -> np.ndarray:
             "numpy.bincount(rows, minlength=n)."
         )
     return array
+
+
+def as_json(value: Any) -> Any:
+    """An option as plain values. An object that has none is named."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {name: as_json(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    if isinstance(value, str | int | float | None):
+        return value
+    return getattr(value, "__name__", None) or str(value)

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from jaxsens._errors import InputError, listing, printable, suggestion
 from jaxsens._presentation.labels import Labels
 from jaxsens._tables.columns import level_name
-from jaxsens._tables.design.roles import Level
+from jaxsens._tables.design.scope import Level
 from jaxsens._tables.design.treatment import meaning
 from jaxsens._tables.formula import expressions, operators
 from jaxsens._tables.formula.covariates import Design
@@ -135,12 +135,9 @@ class Naming:
         if sample.treatment is None:
             return
         column, levels = sample.treatment.column, sample.treatment.levels
-        if sample.history is None:
-            self.add(column)
-        else:
-            self.names[column] = ", ".join(map(self.add, sample.history.columns))
+        self.names[column] = ", ".join(self.add(step.name) for step in sample.treatments)
         for role, level in zip(("control", "treated", *levels[2:]), levels, strict=True):
-            text = self.add_level(column, level) if sample.history is None else None
+            text = self.add_level(column, level) if not sample.has_plans else None
             if level not in levels[2:] and role not in self.known:
                 self.known[role] = None
                 text = text or self.given.get(role)

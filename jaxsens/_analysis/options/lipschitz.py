@@ -127,6 +127,7 @@ def reach_function(
         counted = points[sample.weights > 0]
         varies = np.nanmax(counted, axis=0) > np.nanmin(counted, axis=0)
         points = points[:, varies] / np.nanstd(counted[:, varies], axis=0, ddof=1)
+    points = np.nan_to_num(points)  # A row without an outcome has no weight, so any place serves.
     return lambda rows: model._reach(points[rows])
 
 

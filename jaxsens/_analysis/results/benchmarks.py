@@ -16,7 +16,7 @@ from jaxsens.core._parts import Study
 
 def covariate_names(job: Job) -> list[str]:
     """The table's columns that the propensity model uses, if there is one such model."""
-    if job.options.scores is not None or job.sample.history is not None:
+    if job.options.scores is not None or job.sample.has_plans:
         return []
     return list(dict.fromkeys(name for names in job.sample.covariates.sources for name in names))
 
@@ -72,7 +72,7 @@ def benchmark(job: Job, study: Study, groups: Mapping[str, set[str]]) -> pd.Data
 
 
 def _refuse_periods(job: Job) -> None:
-    if job.sample.history is not None:
+    if job.sample.has_plans:
         raise InputError(
             "benchmark() cannot go with treatment=Periods(...): each period has its own model. "
             "For one period's benchmarks, analyse its column as the treatment."

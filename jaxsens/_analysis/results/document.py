@@ -34,7 +34,6 @@ def content(
     """The result, and what is needed to repeat it. It has nothing of single rows of the data."""
     found, setting, table = findings.diagnostics, findings.setting, source.table
     tables = {name: _rows(getattr(found, name), index) for name, index in TABLES.items()}
-    treatment = setting.treatment and setting.treatment._asdict()
     unasked = table.iloc[source.asked :]
     document = {
         "format_version": FORMAT_VERSION,
@@ -51,7 +50,7 @@ def content(
         "unconfounded": _rows(unasked)[0] if len(unasked) else None,
         "arm_means": _rows(source.arms),
         "e_value": e_values(findings),
-        "setting": vars(setting) | {"treatment": treatment},
+        "setting": setting.saved(),
     }
     if draws is not None:
         document["draws"] = {name: values.tolist() for name, values in vars(draws).items()}

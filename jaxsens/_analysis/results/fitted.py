@@ -21,8 +21,7 @@ from jaxsens._analysis.run.job import Job
 from jaxsens._analysis.run.tipping import Search, TippingPoint, find_tipping_point
 from jaxsens._errors import InputError
 from jaxsens._features.censoring.curves import SurvivalCurves
-from jaxsens._presentation.findings import Setting
-from jaxsens._presentation.survival import Curves
+from jaxsens._presentation.findings import Figure, Setting
 from jaxsens._runtime import rowwise
 from jaxsens._solvers.learning.sharp import Sharp
 from jaxsens.core import Bounds
@@ -122,27 +121,25 @@ class Fitted(Source):
 
     def curves(self, strength: object, times: object) -> pd.DataFrame:
         curves = SurvivalCurves(self.job, self.study, "curves()")
-        self.job.check_unchanged()
         return curves.table(float(self.one_lambda(strength)[0]), curves.times(times))
 
-    def drawn_curves(self, strength: object) -> Curves:
+    def drawn_curves(self, strength: object) -> Figure:
         curves = SurvivalCurves(self.job, self.study, "plot_curves()")
-        self.job.check_unchanged()
-        value, times = float(self.one_lambda(strength)[0]), curves.times(None)
-        return Curves(curves.table(value, times).assign(estimate=curves.unconfounded(times)), value)
+        return curves.figure(float(self.one_lambda(strength)[0]), self.setting.labelled())
 
-    def with_dropout_strength(self, strength: float) -> "Fitted":
-        if strength == self.job.dropout_strength:
+    def with_strength(self, step: str, strength: float, purpose: str) -> "Fitted":
+        if strength == self.job.sample.step(step).strength:
             return self
-        job = self.job.with_dropout_strength(strength)
-        study = self.job.reopen(self.study).perform(_with_last_strength, np.array(strength))
+        job, names = self.job.with_strength(step, strength), [s.name for s in self.job.sample.steps]
+        change = functools.partial(with_strength, index=names.index(step) - len(names))
+        study = self.job.reopen(self.study).perform(change, np.array(strength))
         study, one = study._replace(method=job.method), np.ones(1)
         engine, bounding = job.reopen(study), job.bounding()
         return Fitted(job, study, gather(job, engine, bounding, one, bounding.ask(engine, one)), 1)
 
     @property
     def has_curves(self) -> bool:
-        return self.job.sample.follow_up is not None and self.job.method.sensitivity is None
+        return self.job.sample.events is not None and self.job.is_marginal
 
     def conditional_bounds(self, formula: object, strength: object, at: object) -> pd.DataFrame:
         scores = functools.partial(self._scores, float(self.one_lambda(strength)[0]))
@@ -220,7 +217,3 @@ class Reopened:
         return QuantileCurve(
             aim, known.lambdas, known.draws, given.alpha / 2, rerun, widens=self.bounding.widens
         )
-
-
-def _with_last_strength(run: Any, study: Study, strength: Any) -> Study:
-    return with_strength(run, study, -1, strength)

@@ -1,6 +1,5 @@
 """A result from its JSON. Nothing in the file is run."""
 
-import dataclasses
 import itertools
 import json
 import os
@@ -23,7 +22,6 @@ from jaxsens._errors import InputError
 from jaxsens._files import as_path
 from jaxsens._presentation.findings import Setting
 from jaxsens._presentation.labels import Labels
-from jaxsens._tables.design.treatment import Treatment
 from jaxsens.core import Status
 
 _FAULTS = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
@@ -127,11 +125,7 @@ class Stored(Source):
         content = self.content
         if "setting" not in content:
             return record.setting_from_options(self.options, content["diagnostics"]["arms"])
-        names = {field.name for field in dataclasses.fields(Setting)}
-        known = {name: value for name, value in content["setting"].items() if name in names}
-        if (arms := known["treatment"]) is not None:
-            levels = arms["control"], arms["treated"], tuple(arms["others"])
-            known["treatment"] = Treatment(arms["column"], *levels)
+        known = Setting.fields_of(content["setting"])
         if known.get("df") is not None:
             known["df"] = _number(known["df"])
         known["repeat_estimates"] = tuple(map(_number, known.get("repeat_estimates", ())))

@@ -25,9 +25,9 @@ from jaxsens._presentation.findings import Setting
 from jaxsens._presentation.labels import Labels
 
 # What makes two analyses ask the same question in the same way.
-_SAME = """estimand scale outcome survival treatment subset trim estimator covariates
+_SAME = """estimand scale outcome treatment subset trim estimator covariates
     outcome_covariates propensity scores learners lipschitz power model weights frequency cluster
-    strata alpha interval_name replicates dropout periods""".split()  # noqa: SIM905
+    strata alpha interval_name replicates""".split()  # noqa: SIM905
 # A figure in a warning, unless it is quoted, part of a name, or the level of a factor.
 _FIGURE = re.compile(
     r"""((?<!\w)'[^']*'|\[[^]]*]|= \S+)|(?<![\w.])-?\d+(?:[.,]\d+)*(?:e[-+]\d+)?"""
@@ -129,8 +129,8 @@ class Pooled(Source):
         )
         return find_tipping_point(search, null)
 
-    def with_dropout_strength(self, strength: float) -> "Pooled":
-        return Pooled([part.with_dropout_strength(strength) for part in self.parts])
+    def with_strength(self, step: str, strength: float, purpose: str) -> "Pooled":
+        return Pooled([part.with_strength(step, strength, purpose) for part in self.parts])
 
     @property
     def benchmarks_readily(self) -> bool:
@@ -183,6 +183,8 @@ def _check(parts: list[Source]) -> None:
                 "'percentile' or 'analytic'."
             )
         pairs = {name: [getattr(one.setting, name) for one in (first, part)] for name in _SAME}
+        facts = [_without_counts(one.setting.facts) for one in (first, part)]
+        pairs |= {key: [one.get(key) for one in facts] for key in facts[0] | facts[1]}
         pairs["lambdas"] = [one.table["Lambda"].tolist()[: one.asked] for one in (first, part)]
         pairs["cross-fitting (folds=)"] = [bool(one.setting.n_folds) for one in (first, part)]
         for name, (ours, theirs) in pairs.items():
@@ -197,6 +199,15 @@ def _check(parts: list[Source]) -> None:
                 f"Result {number} has no standard errors, as files of earlier releases lack them. "
                 "Run its analysis again."
             )
+
+
+def _without_counts(facts: Any) -> Any:
+    """Counts, and the competing codes that occur, may differ among imputations."""
+    if not isinstance(facts, Mapping):
+        return facts
+    return {
+        k: _without_counts(v) for k, v in facts.items() if not k.startswith(("n_", "competing"))
+    }
 
 
 def _doubts(pooled: Pooled, dropped: list[int]) -> list[str]:

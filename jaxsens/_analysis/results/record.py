@@ -1,7 +1,6 @@
 """A job in words and as plain values, for people to read and to repeat."""
 
 import contextlib
-import dataclasses
 import hashlib
 import importlib.metadata
 import platform
@@ -14,7 +13,7 @@ import numpy as np
 
 from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
 from jaxsens._analysis.options import lipschitz
-from jaxsens._analysis.options.arguments import PUBLIC, Options
+from jaxsens._analysis.options.arguments import PUBLIC, Options, as_json
 from jaxsens._analysis.options.models import is_custom, name_of
 from jaxsens._analysis.run.job import Job
 from jaxsens._presentation.findings import Setting
@@ -80,7 +79,7 @@ def setting(job: Job, study: Study) -> Setting:
         model=name_of(given.model) if is_custom(given.model) else None,
         subset=" and ".join(conditions) or None,
         trim=None if given.trim is None else float(given.trim),
-        **{name: _plain(getattr(given, name)) for name in columns},
+        **{name: as_json(getattr(given, name)) for name in columns},
         **dict(_particulars(job, study)),
     )
 
@@ -95,24 +94,15 @@ def _particulars(job: Job, study: Study) -> Iterator[tuple[str, Any]]:
         rows = found.target(1)
         yield "n_kept", sample.count(rows)
         yield "kept_size", effective_size(sample, found.population_weights, rows)
-    if sample.follow_up is not None:
-        outcome, live = given.outcome, live & (sample.arm < 2)
-        time, event, struck = sample.follow_up
-        codes = () if outcome.coded else ("cause", "censored")  # as results that were saved have it
-        yield "survival", {k: value for k, value in _plain(outcome).items() if k not in codes}
-        yield "time_unit", outcome.unit
-        yield "n_events", sample.count(live & struck & (time <= outcome.horizon))
-        if outcome.cause is not None:
-            yield "n_competing", sample.count(live & event & ~struck & (time <= outcome.horizon))
-            yield "competing", list(sample.competing)
-        yield "n_lost", sample.count(live & sample.follow_up.lost(outcome.horizon))
-    if sample.dropout_covariates is not None:
-        terms = sample.dropout_covariates.text
-        yield "dropout", {"covariates": terms, "Lambda": job.dropout_strength}
-        yield "n_lost", sample.count(live & (sample.arm < 2) & ~job.stayed)
-    if (history := sample.history) is not None:
-        formulas = (design.text for design in history.covariates)
-        yield "periods", list(map(list, zip(history.columns, formulas, strict=True)))
+    facts: dict[str, Any] = {}
+    for feature in given.features:
+        facts |= feature.facts(job, live & (sample.arm < 2))
+    yield "facts", {key: value for key, value in facts.items() if value is not None}
+    for arm, name in enumerate(("control", "treated") if sample.treatment else ()):
+        outcomes = sample.y if sample.events is None else 1.0 * sample.events
+        low, high = sample.peers.span(outcomes[live & (sample.arm == arm) & ~np.isnan(outcomes)])
+        if low == high:
+            yield "constant_arm", name
     if sample.replicates is not None:
         rho = "" if given.resamples.rho is None else f", ρ = {given.resamples.rho:g}"
         yield "replicates", replicates.METHODS[given.resamples.method] + rho
@@ -178,7 +168,7 @@ def options(job: Job) -> dict[str, Any]:
         values["by"] = given.group._asdict()
     if given.imputation is not None:
         values["imputation"] = given.imputation.column
-    return {name: _plain(value) for name, value in values.items()}
+    return {name: as_json(value) for name, value in values.items()}
 
 
 def _with_settings(model: object, depth: int = 2) -> str:
@@ -192,7 +182,7 @@ def _with_settings(model: object, depth: int = 2) -> str:
         with contextlib.suppress(TypeError, ValueError):  # such as a random key
             value = attributes[key]
             if isinstance(value, str | int | float | np.generic):
-                settings.append(f"{key}={_plain(value)!r}")
+                settings.append(f"{key}={as_json(value)!r}")
             elif numbers := [v for v in jax.tree.leaves(value) if isinstance(v, _NUMERIC)]:
                 found = hashlib.sha256(b"".join(np.asarray(v).tobytes() for v in numbers))
                 settings.append(f"{key}=<SHA-256 {found.hexdigest()[:8]}>")
@@ -203,7 +193,7 @@ def _with_settings(model: object, depth: int = 2) -> str:
 
 def arguments(given: Options) -> str:
     """Those that decide the result, for processes to compare before they read their rows."""
-    return without_addresses([_plain(getattr(given, n)) for n in PUBLIC if n not in _NOT_RECORDED])
+    return without_addresses([as_json(getattr(given, n)) for n in PUBLIC if n not in _NOT_RECORDED])
 
 
 def digest(job: Job) -> bytes:
@@ -216,20 +206,6 @@ def digest(job: Job) -> bytes:
         total.update(repr(values.shape).encode())
         total.update(values.data if values.dtype.kind in "biuf" else b"")
     return total.digest()
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, str | int | float | None):
-        return value
-    return getattr(value, "__name__", None) or str(value)
 
 
 def versions() -> dict[str, str]:

@@ -11,15 +11,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsens._analysis.diagnostics.tables import Diagnostics
-from jaxsens._analysis.options.arguments import as_odds_ratios
 from jaxsens._analysis.results import document
 from jaxsens._analysis.results.draws import Draws
-from jaxsens._analysis.results.frontier import frontier
 from jaxsens._analysis.results.source import Source
 from jaxsens._analysis.run.tipping import TippingPoint
 from jaxsens._errors import InputError
+from jaxsens._features.dropout.frontier import plot_frontier
 from jaxsens._files import as_path, write_whole
-from jaxsens._presentation import canvas, dropout, plots, report, summary, survival, text
+from jaxsens._presentation import plots, report, summary, text
 from jaxsens._presentation.findings import Findings
 from jaxsens._presentation.report import Chapter
 
@@ -354,7 +353,7 @@ class Result:
             >>> result = jaxsens.analyze(data, treatment="a", outcome=outcome, n_boot=0)
             >>> result.plot_curves(1.5).figure.set_size_inches(6, 4)
         """
-        return survival.plot(self._source.drawn_curves(Lambda), self._source.setting.labelled(), ax)
+        return self._source.drawn_curves(Lambda).draw(ax)
 
     def plot_dropout(
         self,
@@ -381,21 +380,7 @@ class Result:
             >>> result.plot_dropout(dropout_lambdas=[1, 2, 4]).get_ylabel()
             "Dropout's Λ"
         """
-        source, setting, value = self._source, self._source.setting, self._null(null)
-        if setting.dropout is None or value is None:
-            raise InputError("plot_dropout() needs an analysis with dropout=jaxsens.Dropout(...).")
-        if setting.model is not None:
-            raise InputError(
-                f"plot_dropout() cannot go with model={setting.model}: only the marginal model has "
-                "a second Λ."
-            )
-        if dropout_lambdas is None:
-            dropout_lambdas = np.geomspace(1, max(5, 2 * setting.dropout_strength), 9)
-        strengths = np.unique(as_odds_ratios(dropout_lambdas, "dropout_lambdas"))
-        if len(strengths) < 2:
-            raise InputError("dropout_lambdas needs two or more values, such as [1, 2, 4].")
-        canvas.check_available()
-        return dropout.plot(frontier(source, strengths, value), setting, value, ax)
+        return plot_frontier(self._source, dropout_lambdas, self._null(null), ax)
 
     def report(self, path: str | os.PathLike[str], *, null: float | None = None) -> None:
         """Write one self-contained HTML file with the summary, plots and what repeats the run.
@@ -455,7 +440,7 @@ class Result:
             return self._source.null
         if not isinstance(null, numbers.Real) or not np.isfinite(float(null)):
             raise InputError(f"null must be a finite number, not {null!r}.")
-        if self._source.setting.scale != "difference" and float(null) <= 0:
+        if self._source.setting.ratio and float(null) <= 0:
             raise InputError(f"On a ratio scale null must be positive, not {null}. No effect is 1.")
         return float(null)
 

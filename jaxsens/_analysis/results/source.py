@@ -9,8 +9,7 @@ import pandas as pd
 from jaxsens._analysis.results import record
 from jaxsens._analysis.run.tipping import TippingPoint
 from jaxsens._errors import InputError
-from jaxsens._presentation.findings import Setting
-from jaxsens._presentation.survival import Curves
+from jaxsens._presentation.findings import Figure, Setting
 from jaxsens.core._parts import SCALES
 
 
@@ -78,13 +77,13 @@ class Source(abc.ABC):
         """See `Result`."""
         raise self.lacks_data("curves()")
 
-    def drawn_curves(self, strength: object) -> Curves:
+    def drawn_curves(self, strength: object) -> Figure:
         """What `Result.plot_curves` draws."""
         raise self.lacks_data("plot_curves()")
 
-    def with_dropout_strength(self, strength: float) -> "Source":
-        """The same fits and resamples under another Λ for dropout, for its tipping point."""
-        raise self.lacks_data("plot_dropout()")
+    def with_strength(self, step: str, strength: float, purpose: str) -> "Source":
+        """The same fits and resamples under another Λ for a step, for its tipping point."""
+        raise self.lacks_data(purpose)
 
     @property
     def has_curves(self) -> bool:

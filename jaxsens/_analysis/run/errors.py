@@ -14,7 +14,7 @@ from jaxsens._analysis.run.job import Job
 from jaxsens._errors import InputError
 from jaxsens._runtime import rowwise
 from jaxsens._runtime.engine import Engine
-from jaxsens.core._parts import Solver, for_standard_errors
+from jaxsens.core._parts import SCALES, Solver, for_standard_errors
 
 
 class Ends(NamedTuple):
@@ -42,11 +42,11 @@ class Link(NamedTuple):
 
     @classmethod
     def of_effect(cls, scale: str) -> "Link":
-        return cls() if scale == "difference" else cls(0)
+        return cls(0) if SCALES[scale].is_ratio else cls()
 
     @classmethod
     def of_arms(cls, scale: str) -> "Link":
-        return cls(0, 1) if scale == "odds_ratio" else cls.of_effect(scale)
+        return cls(SCALES[scale].least, SCALES[scale].greatest)
 
     def within(self, ends: HasEnds) -> np.ndarray:
         """Both ends in one array. A value outside the range stands for its edge."""

@@ -33,28 +33,24 @@ def _check_models(job: Job, study: Study) -> None:
     sample, first = job.sample, bool(study.treatment.full.converged)
     if not first and job.options.propensity == "calibrated":
         raise no_balance(job)
-    later = [step.fitted.full.converged for step in study.steps if isinstance(step, ModelledStep)]
-    if (history := sample.history) is not None:
-        period = [first, *map(bool, later)].index(False)
-        name, design = history.columns[period], history.covariates[period]
+    fitted = (step.fitted for step in study.steps if isinstance(step, ModelledStep))
+    converged = [first, *(bool(model.full.converged) for model in fitted)]
+    if all(converged) or not (first or sample.has_plans):
+        return
+    step = [sample.treatments[0], *sample.modelled][converged.index(False)]
+    assert step.covariates is not None
+    names = _telling(sample, step.covariates, [step.response])
+    cause = f": {names} predicts it perfectly" if names else ", as when it is predicted perfectly"
+    if step.is_loss:
         raise InputError(
-            f"The model of the period {name!r} did not converge"
-            f"{_predictors(sample, design, history.as_treated[period])}. Each period's treatment "
-            "must be left to chance for some people. Use fewer terms, or leave out a period that "
-            "only repeats the last."
+            f"The model of {step.name} did not converge{cause}. Give it fewer covariates, and none "
+            "that records the leaving itself."
         )
-    if first and not all(later):
-        assert sample.dropout_covariates is not None
-        raise InputError(
-            f"The model of {job.leaving} did not "
-            f"converge{_predictors(sample, sample.dropout_covariates, job.stayed)}. Give Dropout "
-            "fewer covariates, and none that records the leaving itself."
-        )
-
-
-def _predictors(sample: Sample, design: Design, response: np.ndarray) -> str:
-    names = _telling(sample, design, [response])
-    return f": {names} predicts it perfectly" if names else ", as when it is predicted perfectly"
+    raise InputError(
+        f"The model of the period {step.name!r} did not converge{cause}. Each period's treatment "
+        "must be left to chance for some people. Use fewer terms, or leave out a period that only "
+        "repeats the last."
+    )
 
 
 def check_status(job: Job, code: Any) -> None:

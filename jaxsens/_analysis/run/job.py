@@ -8,14 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxsens._analysis.options.arguments import DEFAULT_RESAMPLES, Options, as_resamples
-from jaxsens._analysis.options.dropout import dropout_matrix, strength_of
 from jaxsens._analysis.options.lipschitz import reach_function
 from jaxsens._analysis.options.models import is_default, model_matrix, named_columns, power_of
 from jaxsens._analysis.run.naming import labels_of
 from jaxsens._analysis.run.task import task_of
 from jaxsens._errors import InputError
-from jaxsens._features.censoring import step as censoring
-from jaxsens._features.periods import step as periods
 from jaxsens._presentation.labels import Labels
 from jaxsens._runtime.engine import Engine
 from jaxsens._runtime.resampling import Resampling
@@ -24,10 +21,9 @@ from jaxsens._solvers.bounding import Bounding, CompiledBounds, OneShift
 from jaxsens._solvers.learning.learners import Learners, Task, copy_of
 from jaxsens._solvers.learning.sharp import Sharp, Split
 from jaxsens._solvers.lipschitz import Smooth
-from jaxsens._tables.design.roles import Roles
 from jaxsens._tables.formula.matrix import Columns
 from jaxsens._tables.reading import read_sample
-from jaxsens._tables.sample import Sample
+from jaxsens._tables.sample import Sample, SampleStep
 from jaxsens._tables.table import Table
 from jaxsens.core._parts import (
     INTERVALS,
@@ -62,20 +58,6 @@ class Job:
         x = sample.covariates.matrix
         if sample.scores is not None:
             x, outcome = sample.scores[:, None], outcome or sample.covariates
-        steps: list[Any] = []
-        response = None
-        if (history := sample.history) is not None:
-            response = history.as_treated[0]
-            for design, given in zip(history.covariates[1:], history.as_treated[1:], strict=True):
-                steps.append(StepData(periods.fit, given, design.matrix))
-        elif self.leaving:
-            matrix = None if self.options.dropout is None else dropout_matrix(sample)
-            strength = None if self.dropout_strength == 1 else np.array(self.dropout_strength)
-            fit: Any = loss_by_logit
-            time = None
-            if sample.follow_up is not None:
-                fit, time = censoring.fit, sample.follow_up.time
-            steps.append(StepData(fit, self.stayed, matrix, 0, strength, time))  # type: ignore[arg-type]
         arrays: dict[str, Any] = {
             "x": x,
             "a": sample.a,
@@ -83,33 +65,23 @@ class Job:
             "weights": sample.scaled_weights,
             "outcome_x": outcome.matrix if outcome else None,
             "level": sample.arm if sample.has_others else None,
-            "response": response,
+            "response": sample.first_step and sample.first_step.response,
             "people": sample.frequency,
             "fold": sample.folds if self.method.folds else None,
             "power": power_of(self.options.model, sample),
             "model_x": self.method.sensitivity and model_matrix(self.options.model, sample),
         }
-        rows = Rows.single(len(x), cpu=self.resources.cpu)
-        return Data(**arrays, rows=rows, columns=x.shape[1], steps=tuple(steps))
+        rows, steps = (
+            Rows.single(len(x), cpu=self.resources.cpu),
+            tuple(map(self._step_data, sample.steps)),
+        )
+        return Data(**arrays, rows=rows, columns=x.shape[1], steps=steps)
 
-    @property
-    def stayed(self) -> np.ndarray:
-        """Which rows have an outcome, and were not censored before the horizon."""
-        follow_up = self.sample.follow_up
-        if follow_up is None:
-            return ~np.isnan(self.sample.y)
-        return ~follow_up.lost(self.options.outcome.horizon)
-
-    @property
-    def leaving(self) -> str | None:
-        """The word for how rows are lost to an arm's mean, if they can be."""
-        if self.sample.follow_up is not None:
-            return "censoring"
-        return None if self.options.dropout is None else "dropout"
-
-    @property
-    def dropout_strength(self) -> float:
-        return strength_of(self.options.dropout)
+    def _step_data(self, step: SampleStep) -> StepData:
+        strength = None if step.strength == 1 else np.array(step.strength)
+        arrays: dict[str, Any] = {"response": step.response, "x": self.sample.model_matrix(step)}
+        arrays |= {"strength": strength, "time": step.time}
+        return StepData(step.fit or loss_by_logit, **arrays)
 
     @property
     def resampling(self) -> Resampling:
@@ -129,7 +101,12 @@ class Job:
 
     @property
     def ratio(self) -> bool:
-        return self.method.scale != "difference"
+        return SCALES[self.method.scale].is_ratio
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether each row's weight may be anywhere between two limits."""
+        return self.method.sensitivity is None and self.options.lipschitz is None
 
     @property
     def task(self) -> Task:
@@ -145,7 +122,7 @@ class Job:
         if self.options.lipschitz is None:
             monotone = self.method.estimator.first_stage is None and self.method.sensitivity is None
             # Under any other model, or where Λ compound, each takes its own pass over the rows.
-            single = self.dropout_strength == 1 and self.sample.history is None
+            single = all(step.is_loss and step.strength == 1 for step in self.sample.steps)
             return CompiledBounds(monotone and single and is_default(self.options.model), monotone)
         return Smooth(reach_function(self.options.lipschitz, self.sample, self.method.estimand))
 
@@ -155,16 +132,16 @@ class Job:
 
     def check_unchanged(self) -> None:
         """Call it before a later question reads the covariates."""
-        sample = self.sample
-        for design in (sample.covariates, sample.outcome_covariates, sample.dropout_covariates):
-            if design is not None and isinstance(design.matrix, Columns):
+        for design in self.sample.designs:
+            if isinstance(design.matrix, Columns):
                 design.matrix.check_unchanged()
 
-    def with_dropout_strength(self, strength: float) -> "Job":
-        """The same sample and models, under another Λ for dropout."""
-        assert self.options.dropout is not None
-        dropout = dataclasses.replace(self.options.dropout, Lambda=strength)
-        return dataclasses.replace(self, options=dataclasses.replace(self.options, dropout=dropout))
+    def with_strength(self, name: str, strength: float) -> "Job":
+        """The same sample and models, under another Λ for one step of selection."""
+        steps = (s._replace(strength=strength) if s.name == name else s for s in self.sample.steps)
+        return dataclasses.replace(
+            self, sample=dataclasses.replace(self.sample, steps=tuple(steps))
+        )
 
     def plain(self) -> "Job":
         """With one fit of the propensity model on all rows, and nothing else."""
@@ -183,10 +160,9 @@ def make_job(data: Any, options: Options, extras: Mapping[str, list[Any]]) -> Jo
     )
 
     table = data if isinstance(data, Table) else Table(data)
-    roles = Roles(**{f.name: getattr(options, f.name) for f in dataclasses.fields(Roles)})
     # A shift is read only in an arm that stands for the other.
     arms = (0, 1) if options.shift is None else np.flatnonzero(method.estimand.other).tolist()
-    sample = read_sample(table, roles, extras, arms, options.seed)
+    sample = read_sample(table, options, extras, arms, options.seed)
     _check_scale(sample, method.scale)
     settled: dict[str, Any] = {"mesh": None, "memory_budget": None, "progress": None}
     settled |= _resamples(options, sample) | {"arms": sample.arms}
@@ -202,7 +178,7 @@ def make_job(data: Any, options: Options, extras: Mapping[str, list[Any]]) -> Jo
         if not isinstance(getattr(options, name), str | None):
             built = getattr(sample, name)
             settled[name] = list(dict.fromkeys([*sum(built.sources, ()), *built.constant]))
-    if sample.history is not None:  # The caller may edit a list.
+    if sample.has_plans:  # The caller may edit a list.
         settled |= {name: copy.copy(getattr(options, name)) for name in ("treated", "control")}
     if isinstance(options.learners, Learners):
         settled["learners"] = copy_of(options.learners)
@@ -245,7 +221,7 @@ def _resamples(options: Options, sample: Sample) -> dict[str, Any]:
 
 def _check_scale(sample: Sample, name: str) -> None:
     scale, y = SCALES[name], sample.y
-    if name == "difference":
+    if not scale.is_ratio:
         return
     low, high = sample.span
     if low < scale.least or high > scale.greatest:
@@ -258,7 +234,7 @@ def _check_scale(sample: Sample, name: str) -> None:
         low, high = sample.peers.span(y[(sample.arm == arm) & (sample.weights > 0) & ~np.isnan(y)])
         if high == scale.least or low == scale.greatest:
             cause = f"{sample.outcome!r} is {low:g} in every {rows} row"
-            if sample.follow_up is not None:
+            if sample.events is not None:
                 cause = f"{'every' if low else 'no'} {rows} row has the event by the horizon"
             raise InputError(
                 f"scale={name!r} is not informative here: {cause}. Use scale='difference'."

@@ -6,9 +6,7 @@ from jaxsens._analysis.options.arguments import Options
 from jaxsens._analysis.options.labels import Naming
 from jaxsens._analysis.options.models import named_columns, power_expressions
 from jaxsens._presentation.labels import Labels
-from jaxsens._tables.columns import level_name
 from jaxsens._tables.design.folds import is_count
-from jaxsens._tables.design.survival import Survival
 from jaxsens._tables.sample import Sample
 
 
@@ -21,25 +19,18 @@ def labels_of(
     naming = Naming(given.labels, set(columns))
     for code in _expressions(given, sample):
         naming.add(str(code))
-    later = sample.history.covariates if sample.history else ()
-    for design in (sample.covariates, sample.outcome_covariates, sample.dropout_covariates, *later):
-        if design is not None:
-            naming.add_design(design)
+    for design in sample.designs:
+        naming.add_design(design)
     naming.add_arms(sample)
-    if isinstance(given.outcome, Survival) and given.outcome.cause is not None:
-        event = str(given.outcome.event)
-        for cause in (level_name(given.outcome.cause), *sample.competing):
-            if text := naming.add_level(event, cause):
-                naming.names[f"{event}[{cause}]"] = text
-        naming.allow_levels(event)
+    for feature in given.features:
+        feature.add_names(naming, given, sample)
     if given.group is not None:
         naming.add_group(given.group, None if given.subset is None else str(given.subset))
     return naming.labels, tuple(naming.doubts())
 
 
 def _expressions(given: Options, sample: Sample) -> Iterator[object]:
-    outcome = given.outcome
-    yield from (outcome.time, outcome.event) if isinstance(outcome, Survival) else [sample.outcome]
+    yield sample.outcome
     yield from (*power_expressions(given.model), *named_columns(given.model))
     folds = None if is_count(given.folds) else given.folds
     design = given.weights, given.frequency, given.cluster, given.strata

@@ -73,11 +73,20 @@ def _first_crossing(curve: Curve, tolerance: float, *, cheap: bool) -> float:
         high = min((point for point, gap in curve.gaps.items() if gap <= 0), default=np.inf)
         low = max((point for point in curve.gaps if point < high), default=0.0)
         if high <= _LADDER[-1]:
-            return 0.0 if high == 0 else root(curve.gap, low, high, tolerance)
+            point = 0.0 if high == 0 else root(curve.gap, low, high, tolerance)
+            return np.inf if _only_tends_to_zero(curve, point, tolerance) else point
         steps = _LADDER[low < _LADDER]
         if not len(steps):
             return np.inf
         curve.learn(steps if cheap else steps[:1])
+
+
+def _only_tends_to_zero(curve: Curve, crossing: float, tolerance: float) -> bool:
+    """Such a gap reaches zero by rounding. It is flat before that, and never goes below."""
+    noise = min(100 * tolerance, 1e-4) * curve.gap(0.0)
+    if min(curve.gaps.values()) <= -noise:
+        return False
+    return max(abs(curve.gap(max(crossing - 0.05, 0))), abs(curve.gap(_LADDER[-1]))) < noise
 
 
 def _likely_points(full: Curve, limit: Curve, *, cheap: bool) -> np.ndarray:

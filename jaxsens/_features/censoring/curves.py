@@ -12,8 +12,10 @@ from jaxsens._analysis.run.errors import Ends, Link, sandwich_errors
 from jaxsens._analysis.run.evidence import Inference, check_replicates, infer, is_analytic
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import InputError
+from jaxsens._features.censoring.feature import follow_up_of
+from jaxsens._features.censoring.plot import figure, marked_times
 from jaxsens._features.censoring.risks import Risks, Timeline, Times
-from jaxsens._presentation.survival import marked_times
+from jaxsens._presentation.findings import Figure, Setting
 from jaxsens._runtime.engine import Question
 from jaxsens.core._parts import ModelledStep, Study
 
@@ -25,17 +27,18 @@ class SurvivalCurves:
     """The chance of being free of the event; or with competing risks, the cumulative incidence."""
 
     def __init__(self, job: Job, study: Study, purpose: str) -> None:
-        follow_up = job.sample.follow_up
-        if follow_up is None:
+        if job.sample.events is None:
             raise InputError(f"{purpose} needs an analysis with outcome=jaxsens.Survival(...).")
-        if job.method.sensitivity is not None:
+        if not job.is_marginal:
+            model = name_of(job.options.model or job.options.lipschitz)
             raise InputError(
-                f"{purpose} cannot go with model={name_of(job.options.model)}: the curves are "
+                f"{purpose} cannot go with model={model}: the curves are "
                 "those of jaxsens.Marginal. For one time, give it as the horizon with "
                 "measure='risk', and call arm_means()."
             )
+        job.check_unchanged()
         self.job, self.study, self.outcome = job, study, job.options.outcome
-        self.timeline = Timeline.of(study, *follow_up, self.outcome.horizon)
+        self.timeline = Timeline.of(study, *follow_up_of(job.sample), self.outcome.horizon)
         engine = job.reopen(study)
         self.engine = job.reopen(engine.perform(Risks.replacing, self.timeline.slots))
 
@@ -73,10 +76,12 @@ class SurvivalCurves:
         table = Inference(bounds, limits, risks.errors).by_arm("time", times)
         return table.drop(columns=["se_lower", "se_upper"])
 
-    def unconfounded(self, times: np.ndarray) -> np.ndarray:
-        """The curves at Λ = 1, in the order of `table`."""
-        lower, _ = self._shown(np.array(self._ask(1.0, times, plain=True).means[:2]))
-        return lower.T[::-1].ravel()
+    def figure(self, strength: float, setting: Setting) -> Figure:
+        """The default `table`, around the curves with no hidden confounding."""
+        times = self.times(None)
+        plain, _ = self._shown(np.array(self._ask(1.0, times, plain=True).means[:2]))
+        table = self.table(strength, times).assign(estimate=plain.T[::-1].ravel())
+        return figure(table, strength, setting)
 
     def _shown(self, risks: np.ndarray) -> Ends:
         risks = np.clip(risks, 0, 1) + 0.0  # No negative zero
@@ -84,7 +89,7 @@ class SurvivalCurves:
 
     def _solver(self, strength: float, times: np.ndarray, *, plain: bool = False) -> Times:
         """With `plain`, the censoring is not confounded either."""
-        strengths = np.array([strength, 1.0 if plain else self.job.dropout_strength])
+        strengths = np.array([strength, 1.0 if plain else self.job.sample.steps[-1].strength])
         return Times(strengths[0, ...], strengths[1, ...], self.timeline.cuts(times))
 
     def _ask(self, strength: float, times: np.ndarray, *, plain: bool = False) -> Question:

@@ -1,6 +1,6 @@
 """Which rows of a table an analysis is about, before any is dropped for its nulls."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,14 +8,23 @@ import pandas as pd
 from jaxsens._errors import InputError, listing
 from jaxsens._tables.columns import Column, is_categorical, level_name, numbers, plain
 from jaxsens._tables.design.completeness import complete_rows, select
-from jaxsens._tables.design.roles import Level, Roles
 from jaxsens._tables.design.treatment import odd_arms, read_treatment
 from jaxsens._tables.formula import expressions
 from jaxsens._tables.formula.nulls import unknown
 from jaxsens._tables.formula.parts import check_row_by_row
 from jaxsens._tables.table import Table
 
+if TYPE_CHECKING:
+    from jaxsens._analysis.options.arguments import Options
+
 _MAX_PEOPLE = 1e15
+
+
+class Level(NamedTuple):
+    """The rows in which a column has one value."""
+
+    column: str
+    name: str
 
 
 class Scope(NamedTuple):
@@ -28,38 +37,38 @@ class Scope(NamedTuple):
     other_arms: int  # how many rows were left out for being in neither of the compared arms
 
 
-def read_scope(table: Table, roles: Roles) -> Scope:
+def read_scope(table: Table, options: "Options") -> Scope:
     """Apply the imputation, the frequencies of zero, the subset and the choice of two arms."""
     study = np.arange(len(table.index))
-    if roles.imputation is not None:
-        study = study[has_level(table, roles.imputation)]
+    if options.imputation is not None:
+        study = study[has_level(table, options.imputation)]
         study = study if table.shared_rows is None else np.union1d(study, table.shared_rows)
-    if roles.frequency is not None:
-        column = _column(table, table.find(roles.frequency, "frequency"), study)
+    if options.frequency is not None:
+        column = _column(table, table.find(options.frequency, "frequency"), study)
         study = study[numbers(column, "The frequency column") != 0]
         if not len(study):
             raise InputError(f"The frequency column {column.name!r} is zero in every row.")
-    inside = study if roles.group is None else study[has_level(table, roles.group)[study]]
+    inside = study if options.group is None else study[has_level(table, options.group)[study]]
     nulls: dict[str, int] = {}
     unplaced = study[:0]
-    if roles.subset is not None:
-        inside, unplaced, nulls = _in_subset(table, roles, inside)
+    if options.subset is not None:
+        inside, unplaced, nulls = _in_subset(table, options, inside)
     if not len(inside):
         raise InputError("No row is in the subset.")
     others = study[:0]
-    if roles.control is not None and roles.estimand in ("att", "atc"):
-        column = _column(table, table.find(roles.treatment, "treatment"), inside)
+    if options.control is not None and options.estimand in ("att", "atc"):
+        column = _column(table, table.find(options.treatment, "treatment"), inside)
         table.doubts.extend(odd_arms(column))
         known = np.flatnonzero(column.notna())
         if len(known):
             arm, _ = read_treatment(
-                select({"": column}, known)[""], roles.treated, roles.control, table.peers
+                select({"": column}, known)[""], options.treated, options.control, table.peers
             )
             others = inside[known[arm > 1]]
             inside = np.delete(inside, known[arm > 1])
     outside = study[:0]
     if len(inside) < len(study):
-        designed = roles.cluster is not None or roles.strata is not None
+        designed = options.cluster is not None or options.strata is not None
         taken = np.concatenate([inside, unplaced, others[:0] if designed else others])
         outside = np.setdiff1d(study, taken, assume_unique=True)
     return Scope(inside, outside, nulls, len(unplaced), len(others))
@@ -93,12 +102,12 @@ def _column(table: Table, name: str, rows: np.ndarray) -> Column:
 
 
 def _in_subset(
-    table: Table, roles: Roles, rows: np.ndarray
+    table: Table, options: "Options", rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
     """A comparison with a null is false, which would leave its row out in silence."""
-    if not isinstance(roles.subset, str) and np.ndim(roles.subset):
+    if not isinstance(options.subset, str) and np.ndim(options.subset):
         raise InputError('subset must be a column, or a condition such as "age >= 65".')
-    condition = expressions.parse(roles.subset, table, "subset")
+    condition = expressions.parse(options.subset, table, "subset")
     if not condition.columns:
         raise InputError(f"subset={condition.text!r} uses no column of the table.")
     check_row_by_row(condition.code, condition, table.peers)
@@ -106,7 +115,7 @@ def _in_subset(
     tested = condition.tested_for_nulls
     gaps = unknown(condition.code, condition, columns)
     null = {name: gaps & columns[name].isna().to_numpy() & (name not in tested) for name in columns}
-    known, nulls = complete_rows(null, roles.missing)
+    known, nulls = complete_rows(null, options.missing)
     values = expressions.values(condition, select(columns, known), rows[known], "subset")
     if not np.isin(values, (0, 1)).all():
         found = listing((f"{value:g}" for value in np.unique(values)), 4)

@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,3 +126,13 @@ def meaning(level: object) -> float | str:
         return float({"true": "1", "false": "0"}.get(text.lower(), text))
     except ValueError:
         return text
+
+
+def off_plan(columns: Sequence[Column], plans: Sequence[Sequence[object]]) -> np.ndarray:
+    """Which rows kept to none of the plans. Each plan has a level for each column."""
+
+    def differs(column: Column, wanted: object) -> np.ndarray:
+        codes, levels = column.array.factorize()
+        return np.array([*(meaning(v) != meaning(wanted) for v in levels), False])[codes]
+
+    return np.all([np.any(list(map(differs, columns, plan)), axis=0) for plan in plans], axis=0)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxsens._errors import InputError, listing
 from jaxsens._tables.columns import Column, level_name
-from jaxsens._tables.design.roles import Level
+from jaxsens._tables.design.scope import Level
 from jaxsens._tables.files import encoding, folder, grid, r, sheets, source, typed
 from jaxsens._tables.files.cells import CellReader, mask_markers
 from jaxsens._tables.files.options import ReadOptions

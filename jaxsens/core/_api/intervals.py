@@ -16,6 +16,7 @@ from jaxsens.core._base.derivatives import jacobian
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._inference.normal import critical_value, normal_limits, standard_error
 from jaxsens.core._inference.percentile import Interval, check_alpha, percentile_interval
+from jaxsens.core._problem.scales import SCALES
 
 
 def guarded_interval(
@@ -97,7 +98,7 @@ def analytic_interval(
 def _analytic(
     problem: Problem, lambdas: Array, alpha: ArrayLike, cluster: Array | None, strata: Array | None
 ) -> tuple[Interval, Array]:
-    data, ratio = problem.data, problem.method.scale != "difference"
+    data, ratio = problem.data, SCALES[problem.method.scale].is_ratio
     if (model := problem.method.sensitivity) is not None:
         method = dataclasses.replace(problem.method, sensitivity=model.for_standard_errors())
         problem = problem._replace(method=method)

@@ -34,9 +34,13 @@ def first_crossing(gap: Gap, start: Array) -> Array:
 
     Its derivative by anything that `gap` reads is minus the gap's, over the gap's slope.
     """
-    start = lax.stop_gradient(start)
+    start, last = lax.stop_gradient(start), math.log(MAX_TIPPING_POINT)
     run, arrays = without_closure(gap, start)
-    found = _search(functools.partial(run, lax.stop_gradient(arrays)), start)
+    fixed = functools.partial(run, lax.stop_gradient(arrays))
+    found = _search(fixed, start)
+    # A gap that only tends to zero reaches it by rounding. It is flat before, and never goes below.
+    around = lax.map(fixed, jnp.clip(jnp.stack([found - 0.05, found + last]), 0, last))
+    found = jnp.where(jnp.all(jnp.abs(around) < epsilon(start) ** 0.55 * start), jnp.inf, found)
 
     def score(point: Array, arrays: list[Array]) -> Array:
         return run(arrays, point[0])[None]

@@ -82,6 +82,14 @@ _REPEATS = _Choice("repeats", lambda count: count is not None and count > 1)
 _FOLD_COLUMN = _Choice("folds", lambda value: not isinstance(value, numbers.Number | None))
 _MULTINOMIAL = _is("resampling", "multinomial")
 
+# The steps of selection that lose rows under a model, and what none of them can go with.
+_LOSSES = [_DROPOUT]
+_WITH_A_LOSS = [
+    ([_NO_TREATMENT, _A_MEAN], "without a treatment, a null outcome is a non-response already"),
+    ([_is_not("estimator", "sipw")], "weights for lost rows are covered for 'sipw'"),
+    ([_GUARDED], "its phantom rows are made for the treatment alone"),
+]
+
 # The first of each row cannot go with any of the second, for the reason in the third.
 _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (_PARTITIONED, [_MULTINOMIAL], "one shard's counts would need another's"),
@@ -95,7 +103,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
             _GUARDED,
             _SURVIVAL,
             _ARMS,
-            _DROPOUT,
+            *_LOSSES,
             _PERIODS,
         ],
         "that needs all the rows in one place",
@@ -152,13 +160,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (_SURVIVAL, [_NO_TREATMENT, _A_MEAN], "it compares two arms"),
     (_SURVIVAL, [_is_not("estimator", "sipw")], "censoring is covered for 'sipw'"),
     (_is("scale", "odds_ratio"), _MEAN_TIMES, "a mean time has no odds"),
-    (
-        _DROPOUT,
-        [_NO_TREATMENT, _A_MEAN],
-        "without a treatment, a null outcome is a non-response already",
-    ),
-    (_DROPOUT, [_is_not("estimator", "sipw")], "dropout is covered for 'sipw'"),
-    (_DROPOUT, [_GUARDED], "its phantom rows are made for the treatment alone"),
+    *((step, others, reason) for step in _LOSSES for others, reason in _WITH_A_LOSS),
     (
         _HIDDEN_DROPOUT,
         [_CUSTOM, *_given("lipschitz", "shift")],
@@ -173,7 +175,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (
         _PERIODS,
         [
-            *(_SURVIVAL, _DROPOUT, _GUARDED, _OWN_MODEL, _CUSTOM, _ARMS),
+            *(_SURVIVAL, *_LOSSES, _GUARDED, _OWN_MODEL, _CUSTOM, _ARMS),
             *(_is_not("estimator", "sipw"), _is_not("estimand", "ate")),
             *_given("trim", "scores", "lipschitz", "shift"),
         ],

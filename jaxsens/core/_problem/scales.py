@@ -45,6 +45,11 @@ class Scale(NamedTuple):
     least: float  # the range that outcomes must lie in
     greatest: float
 
+    @property
+    def is_ratio(self) -> bool:
+        """Whether its standard errors are those of its logarithm."""
+        return self.null == 1
+
 
 SCALES = {
     "difference": Scale(_difference, 0.0, -np.inf, np.inf),

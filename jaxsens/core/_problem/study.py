@@ -77,7 +77,7 @@ def weigh_again(run: Runner, study: Study) -> Study:
     return study._replace(full=found.rows, population_weights=population)
 
 
-def with_strength(run: Runner, study: Study, index: int, strength: Array) -> Study:
+def with_strength(run: Runner, study: Study, strength: Array, index: int) -> Study:
     """The same fits, under another Λ for one of the steps."""
     steps, step = list(study.steps), study.steps[index]
     assert isinstance(step, ModelledStep)

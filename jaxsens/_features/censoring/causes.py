@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._errors import InputError, listing
+from jaxsens._features.censoring.survival import Survival
 from jaxsens._tables.columns import Column, level_name, plain
-from jaxsens._tables.design.survival import Survival
 from jaxsens._tables.design.treatment import meaning
 from jaxsens._tables.formula import expressions
 from jaxsens._tables.formula.expressions import Expression

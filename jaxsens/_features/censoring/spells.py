@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._errors import listing
+from jaxsens._features.censoring.survival import FollowUp
 from jaxsens._tables.columns import Column, level_name
-from jaxsens._tables.design.survival import FollowUp
 from jaxsens._tables.guesses import repeats
 from jaxsens._tables.guesses.imputations import COMBINE
 from jaxsens._tables.guesses.names import PERSON, columns_like
@@ -26,11 +26,10 @@ _ONE_ROW = (
 
 
 def doubts(
-    table: Table, sample: Sample, cluster: Column | None, timed_by: set[str]
+    table: Table, sample: Sample, follow_up: FollowUp, cluster: Column | None, timed_by: set[str]
 ) -> Iterator[str]:
     """At most one. `cluster` is of the sample's rows, and the time is computed from `timed_by`."""
-    assert sample.follow_up is not None
-    rows, follow_up = sample.rows, sample.follow_up
+    rows = sample.rows
     if found := _endpoints(table, rows, _PARAMETER):
         yield found
         return

@@ -1,22 +1,17 @@
 """The plot of survival curves, or of cumulative incidence."""
 
-from typing import TYPE_CHECKING, NamedTuple
+import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxsens._presentation.findings import Setting
+from jaxsens._features.censoring.wording import cause_of, event_of
+from jaxsens._presentation.findings import Figure, Setting
 from jaxsens._presentation.panel import Panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class Curves(NamedTuple):
-    """`Result.curves` at one Λ, with the `estimate` under no hidden confounding."""
-
-    table: pd.DataFrame
-    strength: float
 
 
 def marked_times(horizon: float) -> np.ndarray:
@@ -24,19 +19,23 @@ def marked_times(horizon: float) -> np.ndarray:
     return np.append(np.arange(1, 5) * horizon / 5, horizon)
 
 
-def quantity(setting: Setting) -> str:
-    """What a curve shows."""
-    assert setting.survival is not None
-    if setting.cause is None:
-        return f"Weighted share free of {setting.event}"
-    return f"Cumulative incidence of {setting.event}"
+def figure(table: pd.DataFrame, strength: float, setting: Setting) -> Figure:
+    """Of `Result.curves` at one Λ, with each arm's `estimate` under no hidden confounding."""
+    quantity = "Weighted share free of" if cause_of(setting) is None else "Cumulative incidence of"
+    quantity, times = f"{quantity} {event_of(setting)}", table["time"]
+    return Figure(
+        functools.partial(_plot, table, strength, quantity, setting),
+        f"{quantity}, at Λ = {strength:.3g}",
+        table[times.isin(marked_times(times.max()))],
+    )
 
 
-def plot(curves: Curves, setting: Setting, ax: "Axes | None") -> "Axes":
+def _plot(
+    table: pd.DataFrame, strength: float, quantity: str, setting: Setting, ax: "Axes | None"
+) -> "Axes":
     """Each arm's curve with no hidden confounding, in the band of its bounds and its limits."""
-    assert setting.survival is not None
     assert setting.treatment is not None
-    panel, table, arms = Panel(ax), curves.table, setting.treatment
+    panel, arms, facts = Panel(ax), setting.treatment, setting.facts
     ax, colours = panel.ax, panel.colours
     for arm, name, colour, dashes in (
         ("treated", arms.treated, colours.orange, "-"),
@@ -51,13 +50,13 @@ def plot(curves: Curves, setting: Setting, ax: "Axes | None") -> "Axes":
         for limit in (curve["ci_lower"], curve["ci_upper"]):
             ax.step(curve["time"], limit, ":", where="post", color=colour, linewidth=0.9)
     if (table["upper"] - table["lower"]).max() > 1e-9:
-        label = f"Range of estimates at Λ = {curves.strength:.3g}"
+        label = f"Range of estimates at Λ = {strength:.3g}"
         ax.fill_between([], [], color=colours.grey, alpha=0.25, linewidth=0, label=label)
     if table["ci_lower"].notna().any():
         label = f"{setting.level} confidence interval, pointwise"
         ax.plot([], [], ":", color=colours.grey, linewidth=0.9, label=label)
-    ax.set_xlim(0, setting.survival["horizon"])
-    (low, high), rising = ax.get_ylim(), setting.cause is not None
+    ax.set_xlim(0, facts["survival"]["horizon"])
+    (low, high), rising = ax.get_ylim(), cause_of(setting) is not None
     ax.set_ylim((0, min(high, 1)) if rising else (max(low, 0), 1 + 0.01 * (1 - low)))
-    unit = f" ({setting.time_unit})" if setting.time_unit else ""
-    return panel.finish(setting.survival["time"] + unit, quantity(setting), columns=2)
+    unit = f" ({facts['time_unit']})" if "time_unit" in facts else ""
+    return panel.finish(setting.name(facts["survival"]["time"]) + unit, quantity, columns=2)

@@ -2,22 +2,18 @@
 
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxsens._errors import InputError, listing
+from jaxsens._features.periods.step import fit
 from jaxsens._tables.columns import Column, level_name
 from jaxsens._tables.design.treatment import Treatment, meaning
 from jaxsens._tables.formula.covariates import Design
+from jaxsens._tables.sample import SampleStep
 
 NEITHER = 2  # the arm of a row that kept to neither plan
 MAX_PERIODS = 24
-LATER_NULLS = (
-    "Those who lack a later period's values may have left because of their treatment or their "
-    "health, so leaving them out can bias the estimate, and Λ does not allow for that. Impute the "
-    "values and pool the results, or end the study at an earlier period."
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,65 +52,46 @@ def _copy(terms: object) -> object:
     return list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else terms
 
 
-class History(NamedTuple):
-    """What each row got in each period."""
+def kept_to(steps: Sequence[SampleStep], arm: int) -> np.ndarray:
+    """`(periods, n)`: which rows have kept to this arm's plan up to the end of each period."""
+    return np.logical_and.accumulate([step.passes(arm) for step in steps])
 
-    columns: tuple[str, ...]
-    covariates: tuple[Design, ...]
-    as_treated: np.ndarray  # (periods, n): whether it got what the treated plan gives
-    shared: np.ndarray  # (periods,): whether the control plan gives the same
 
-    def kept(self, arm: int) -> np.ndarray:
-        """`(periods, n)`: which rows have kept to this arm's plan up to the end of each period."""
-        wanted = self.shared | (arm == 1)
-        return np.logical_and.accumulate(self.as_treated == wanted[:, None])
-
-    def attrition(self, arm: int, people: np.ndarray) -> str:
-        """How many are left after each period, of the `people` in each row."""
-        counts = zip(self.kept(arm) @ people, self.columns, strict=True)
-        each = ", ".join(f"{count:,.0f} after {name}" for count, name in counts)
-        return f"of {people.sum():,.0f}, there are {each}"
+def attrition(steps: Sequence[SampleStep], arm: int, people: np.ndarray) -> str:
+    """How many are left after each period, of the `people` in each row."""
+    counts = zip(kept_to(steps, arm) @ people, steps, strict=True)
+    each = ", ".join(f"{count:,.0f} after {step.name}" for count, step in counts)
+    return f"of {people.sum():,.0f}, there are {each}"
 
 
 def read_plans(
     columns: Sequence[Column],
     designs: Sequence[Design],
-    plans: tuple[object, object],
+    plans: Sequence[Sequence[object]],
     live: np.ndarray,
-) -> tuple[np.ndarray, Treatment, History]:
-    """Number each row's arm. `plans` are `control=` and `treated=`; `live` rows have weight."""
-    names = tuple(str(column.name) for column in columns)
-    control, treated = (_as_plan(arm, plan, names) for arm, plan in enumerate(plans))
-    periods = list(map(_read_period, columns, control, treated))
-    as_treated, *levels = zip(*periods, strict=True)
-    shown = [", ".join(plan) for plan in levels]
-    history = History(names, tuple(designs), np.array(as_treated), np.equal(*levels))
-    if history.shared.all():
+) -> tuple[np.ndarray, Treatment, list[SampleStep]]:
+    """Number each row's arm, and make a step of each period. The `live` rows have weight."""
+    as_treated, *levels = zip(*map(_read_period, columns, *plans), strict=True)
+    shown, shared = [", ".join(plan) for plan in levels], np.equal(*levels)
+    if shared.all():
         raise InputError(f"treated= and control= are the same plan, ({shown[0]}). Name two.")
-    kept = [history.kept(arm)[-1] for arm in (0, 1)]
+    steps = [
+        SampleStep(str(column.name), got, design, fit=fit, agrees=np.stack([got == same, got]))
+        for column, got, design, same in zip(columns, as_treated, designs, shared, strict=True)
+    ]
+    kept = [kept_to(steps, arm)[-1] for arm in (0, 1)]
     for arm, role in enumerate(("control", "treated")):
         if not (kept[arm] & live).any():
             raise InputError(
                 f"No row kept to the plan {role}=({shown[arm]}): "
-                f"{history.attrition(arm, 1.0 * live)}. Choose another plan, or fewer periods."
+                f"{attrition(steps, arm, 1.0 * live)}. Choose another plan, or fewer periods."
             )
-    number = np.select(kept, [0.0, 1.0], NEITHER)
-    return number, Treatment(", ".join(names), shown[0], shown[1]), history
+    treatment = Treatment(", ".join(step.name for step in steps), shown[0], shown[1])
+    return np.select(kept, [0.0, 1.0], NEITHER), treatment, steps
 
 
-def off_plan(columns: Sequence[Column], plans: tuple[object, object]) -> np.ndarray:
-    """Which rows kept to neither plan. `plans` are `control=` and `treated=`."""
-    names = [str(column.name) for column in columns]
-
-    def differs(column: Column, wanted: object) -> np.ndarray:
-        codes, levels = column.array.factorize()
-        return np.array([*(meaning(v) != meaning(wanted) for v in levels), False])[codes]
-
-    each = (list(map(differs, columns, _as_plan(*plan, names))) for plan in enumerate(plans))
-    return np.asarray(np.all([np.any(left, axis=0) for left in each], axis=0))
-
-
-def _as_plan(arm: int, plan: object, names: Sequence[str]) -> list[object]:
+def as_plan(arm: int, plan: object, names: Sequence[str]) -> list[object]:
+    """`control=` or `treated=`, as a level for each period."""
     if plan is None:
         return [arm] * len(names)
     if isinstance(plan, Mapping) and set(map(str, plan)) == set(names):

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxsens._errors import InputError, check_choice
+from jaxsens._features.censoring.ties import restore_ties
 from jaxsens._tables import durations
 from jaxsens._tables.columns import Column, as_typed, is_categorical
-from jaxsens._tables.design.ties import restore_ties
 from jaxsens._tables.formula import expressions
 from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.guesses import suspects
@@ -21,7 +21,7 @@ from jaxsens._tables.guesses import suspects
 class Survival:
     """A time to an event, as the `outcome` of `analyze`.
 
-    Censoring must be independent of the event within each arm; or, with `dropout=`, given the
+    Censoring must be independent of the event within each arm; or, if it is modelled, given the
     covariates of its model.
 
     Attributes:

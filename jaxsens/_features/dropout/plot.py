@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxsens._features.dropout.wording import step_name
 from jaxsens._presentation import canvas, text
 from jaxsens._presentation.findings import Setting
 from jaxsens._presentation.panel import Panel
@@ -33,10 +34,9 @@ def plot(points: pd.DataFrame, setting: Setting, null: float, ax: "Axes | None")
     ax.plot(estimate, y, color=colours.blue)
     if (first > 1).any():
         ax.fill([], [], facecolor=colours.paper, edgecolor=colours.grey, label="The finding holds")
-    if y[0] < setting.dropout_strength <= y[-1]:
-        own = setting.dropout_strength
+    if y[0] < (own := setting.facts["dropout"]["Lambda"]) <= y[-1]:
         ax.axhline(own, color=colours.ink, linewidth=0.8, linestyle=":", label="This analysis")
     ax.set(xscale="log", yscale="log", xlim=(1, right), ylim=(y[0], y[-1]))
     canvas.log_axis(ax.xaxis, 1, right)
     canvas.log_axis(ax.yaxis, y[0], y[-1])
-    return panel.finish("Treatment's Λ", f"{text.capitalised(setting.leaving)}'s Λ", columns=2)
+    return panel.finish("Treatment's Λ", f"{text.capitalised(step_name(setting))}'s Λ", columns=2)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxsens._tables.design.roles import Roles
+from jaxsens._analysis.options.arguments import Options
 from jaxsens._tables.guesses.names import PERSON, columns_like
 from jaxsens._tables.table import Table
 
@@ -17,11 +17,11 @@ _PERIOD = re.compile(
 _MOST_PERIODS = 200
 
 
-def pivot_advice(table: Table, rows: np.ndarray | slice, roles: Roles) -> str | None:
+def pivot_advice(table: Table, rows: np.ndarray | slice, options: Options) -> str | None:
     """What to do, if one column numbers people and another each person's rows."""
     people = dict(columns_like(table, PERSON, rows))
-    if isinstance(roles.cluster, str) and roles.cluster in table:
-        people |= columns_like(table, re.compile(re.escape(roles.cluster)), rows)
+    if isinstance(options.cluster, str) and options.cluster in table:
+        people |= columns_like(table, re.compile(re.escape(options.cluster)), rows)
     people = {name: ids for name, ids in people.items() if ids.nunique() <= 0.7 * len(ids)}
     for period, times in columns_like(table, _PERIOD, rows) if people else ():
         if not 1 < times.nunique() <= min(_MOST_PERIODS, len(times) / 4):
@@ -31,7 +31,7 @@ def pivot_advice(table: Table, rows: np.ndarray | slice, roles: Roles) -> str | 
             # Many people share a period. Members of a family may differ in a date by chance.
             if 4 * times.value_counts().max() >= labels.nunique() and not pairs.duplicated().any():
                 return _advice(person, f"a row for each {person!r} and {period!r}", period)
-    if len(roles.treatment.covariates) == 1:  # One column holds the treatment of all periods.
+    if len(options.treatment.covariates) == 1:  # One column holds the treatment of all periods.
         for person in filter(PERSON.fullmatch, people):
             return _advice(person, f"several rows for each {person!r}", "period")
     return None

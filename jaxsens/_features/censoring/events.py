@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxsens._errors import InputError, listing
+from jaxsens._features.censoring import event_flags
 from jaxsens._tables.columns import Column, is_categorical
 from jaxsens._tables.formula import expressions
 from jaxsens._tables.formula.expressions import Expression
-from jaxsens._tables.guesses import event_flags, status
+from jaxsens._tables.guesses import status
 from jaxsens._tables.table import Table
 
 

@@ -1,0 +1,69 @@
+"""What an analysis asks of a feature. The pipeline loops over those that its options choose."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxsens._analysis.diagnostics.weighting import Weighting
+    from jaxsens._analysis.options.arguments import Options
+    from jaxsens._analysis.options.labels import Naming
+    from jaxsens._analysis.run.job import Job
+    from jaxsens._presentation.findings import Setting, Wording
+    from jaxsens._presentation.references import Reference
+    from jaxsens._tables.design.usage import Usage
+    from jaxsens._tables.reading import Reading
+    from jaxsens._tables.sample import Sample
+    from jaxsens._tables.table import Table
+
+
+class Feature:
+    """A subclass has no state. Its methods are called in the order in which they stand here.
+
+    It needs `read`, `facts` and `wording`. The others do nothing until they are overridden.
+    """
+
+    name: str  # in the table of conflicts
+    option: str  # the argument of `analyze` that chooses it
+    # Its keys in a saved `setting`. A new feature has one, whose value is a dict.
+    saved: tuple[str, ...]
+    references: tuple[Reference, ...] = ()
+
+    def chosen(self, value: Any) -> Any:
+        """Check the option's value, and return a copy; or None if that is not this feature's."""
+        return value
+
+    def use(self, usage: Usage, table: Table, options: Options) -> Usage:
+        """Add the columns and the models that it needs of the table."""
+        return usage
+
+    def null_advice(
+        self, usage: Usage, options: Options, null: Mapping[str, np.ndarray], seen: np.ndarray
+    ) -> Iterable[str]:
+        """Why not to drop the rows that are `null` in each column. The `seen` have an outcome."""
+        return ()
+
+    def read(self, sample: Sample, reading: Reading) -> Sample:
+        """Add its `SampleStep` to the sample."""
+        raise NotImplementedError
+
+    def add_names(self, naming: Naming, options: Options, sample: Sample) -> None:
+        """Add the columns that its sentences name, beside its covariates, for `labels=`."""
+
+    def cautions(self, job: Job, found: Weighting) -> Iterable[str]:
+        """Its own warnings. Positivity, balance and heavy losses are checked for every step."""
+        return ()
+
+    def facts(self, job: Job, live: np.ndarray) -> dict[str, Any]:
+        """A JSON value for each key in `saved`. The `live` rows are in the compared arms.
+
+        Imputations are pooled only if their facts are the same, but for counts, named `n_...`.
+        """
+        raise NotImplementedError
+
+    def wording(self, setting: Setting) -> Wording:
+        """Its sentences. They come from `setting.facts` alone, so a loaded result has them too."""
+        raise NotImplementedError
