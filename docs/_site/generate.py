@@ -79,6 +79,7 @@ OTHERS = [
     {"mesh": ..., "partitioned": True, "resampling": "multinomial"},
     {"mesh": ..., "partitioned": True, "cluster": "site"},
     {"shift": 1, "estimator": "quantile_balancing"},
+    {"shift": 1, **OPTIONS["`Marginal(power=)`"]},
 ]
 
 
@@ -112,7 +113,7 @@ def options_page():
 
 Find one of your options below. It works with every other that has a heading here, but for
 those in its table and other values of the same argument.
-A refused pair raises an `InputError` that names both.
+A refused pair raises an `InputError` that names both, in `analyze` and in the core alike.
 
 {chr(10).join(itertools.chain.from_iterable(map(section, OPTIONS)))}
 ## Other refusals

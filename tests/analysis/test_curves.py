@@ -127,7 +127,7 @@ def test_a_table_whose_own_resamples_may_be_float32():
 
 
 def test_many_times_become_a_grid_that_ends_at_the_horizon(monkeypatch, tmp_path):
-    monkeypatch.setattr("jaxsens._analysis.results.survival_curves._MOST_STEPS", 10)
+    monkeypatch.setattr("jaxsens._features.censoring.curves._MOST_STEPS", 10)
     result = analyze(DATA, outcome=incidence(12.3), n_boot=16)
     assert_allclose(result.curves(2)["time"], np.tile(np.linspace(0, 12.3, 11), 2))
     result.report(tmp_path / "a.html")

@@ -31,6 +31,7 @@ from studies import (
 
 import jaxsens
 from jaxsens import Dropout, InputError, Survival, core
+from jaxsens._features.censoring.feature import follow_up_of
 
 ROW = np.arange(N)
 DATA = with_arms(with_times(with_dropouts(table(w=WEIGHTS, site=ROW // 2))))
@@ -234,7 +235,7 @@ def test_bad_input(columns, options, message):
     [
         ({"left": DATA["y"]}, {}, "dropout= changes nothing"),
         ({"later": 0 * LEFT + X[:, 1]}, {"terms": "later", "missing": "drop"}, "dropped: 'later'"),
-        ({"g": np.isnan(LEFT) & (ROW < 30)}, {"terms": "g"}, "some levels dropped out: g = 1"),
+        ({"g": np.isnan(LEFT) & (ROW < 30)}, {"terms": "g"}, "no row of g = 1"),
         ({"left": np.where(A + (ROW < 16), LEFT, np.nan)}, {}, "Few outcomes"),
     ],
 )
@@ -269,14 +270,14 @@ def test_causes_in_any_code(event, options):
     sample = sample_of(
         DATA.assign(category=pd.Categorical(words)), outcome=relapse(event, **options)
     )
-    assert_allclose(sample.follow_up, [TIME, STATUS > 0, STATUS == 1])
+    assert_allclose(follow_up_of(sample), [TIME, STATUS > 0, STATUS == 1])
     assert not sample.doubts
 
 
 def test_censored_without_a_cause():
     outcome = Survival("time", "cens", horizon=9, censored=1)
     sample = sample_of(DATA.assign(cens=STATUS == 0), outcome=outcome)
-    assert_allclose(sample.follow_up, [TIME, STATUS > 0, STATUS > 0])
+    assert_allclose(follow_up_of(sample), [TIME, STATUS > 0, STATUS > 0])
     assert not sample.doubts
 
 

@@ -45,7 +45,8 @@ def test_diagnostics_with_censoring(estimand, trim):
     assert_allclose(found.arms["largest_share"], shares.max(axis=1), rtol=1e-6)
     assert_allclose(found.largest_weights["share"], np.sort(shares, None)[:-11:-1], rtol=1e-6)
     pooled = np.sqrt((X[A == 1].var(axis=0) + X[A == 0].var(axis=0)) / 2)
-    assert_allclose(found.balance["after"], (shares[0] - shares[1]) @ X / pooled, atol=1e-6)
+    treated, control = (np.average(X, axis=0, weights=plain * (arm == A)) for arm in (1, 0))
+    assert_allclose(found.balance["after"], (treated - control) / pooled, atol=1e-6)  # at baseline
     events = (inside & event & (time <= 8)).sum()
     assert f"had {events} events, and {(inside & lost).sum()} rows were censored" in said(result)
 

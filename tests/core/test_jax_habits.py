@@ -31,6 +31,7 @@ FUNCTIONS = QUICK | {
     "analytic": lambda y: core.analytic_interval(X, A, y, 1.5, cluster=ROW // 2).upper[0],
     "arm_bounds": lambda y: core.arm_bounds(X, ROW % 3, y, 1.5).upper[0, 2],
     "weights": lambda y: core.worst_case_weights(X, A, y, 1.5).upper[7],
+    "fit_weights": lambda y: core.fit_weights(X, A, weights=1 + y**2).limits(1.5)[1][7],
     "power": lambda y: core.bounds(X, A, y, 1.5, model=jaxsens.Marginal(y**2)).upper[0],
     "censored": lambda y: core.bounds(X, A, core.Censored(y**2, ROW % 4 > 0, 2), 1.5).upper[0],
     "shift": lambda y: core.shifted_estimate(X, A, y, y / 9, estimator="aipw", trim=0.1),
@@ -38,6 +39,13 @@ FUNCTIONS = QUICK | {
     "balancing": lambda y: core.bounds(
         X, A, jax.lax.stop_gradient(y), 1.5, weights=1 + y**2, estimator="quantile_balancing"
     ).upper[0],
+}
+OF_A_FUNCTION = {
+    "search": lambda y: core.search_extremes(lambda w: w @ y / w.sum(), WEIGHTS, 2 * WEIGHTS)[1],
+    "resample": lambda y: core.resample(
+        KEY, lambda w: core.extremes(y, *w.limits(1.5))[1], X, A, n_boot=3, weights=1 + y**2
+    )[0].sum(),
+    "closure": lambda y: core.resample(KEY, lambda w: w.odds @ y, X, A, n_boot=3)[0].sum(),
 }
 STUDIES = np.stack([Y, 2 * Y + 1])
 
@@ -82,6 +90,18 @@ def test_on_a_mesh(name, spread):
     for found, wanted in zip(*map(jax.tree.leaves, (spread(function), expected)), strict=True):
         assert np.isfinite(wanted).all()
         assert_allclose(found, wanted, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.newest
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("name", OF_A_FUNCTION)
+def test_a_function_of_the_weights_under_each_transformation(name):
+    function = jax.value_and_grad(OF_A_FUNCTION[name])
+    expected = np.stack([np.hstack(function(jnp.asarray(y))) for y in STUDIES])
+    for found in (jax.jit(jax.vmap(function))(STUDIES), by_shard_map(function)):
+        assert_allclose(np.column_stack(found), expected, rtol=1e-6, atol=1e-9)
+    with pytest.raises(jaxsens.InputError, match="explicit axes"):
+        by_vmap_on_an_explicit_mesh(function)
 
 
 @pytest.mark.parametrize(

@@ -238,7 +238,7 @@ def test_crossed_bounds_are_an_error_or_a_status():
     ("y", "options", "message"),
     [
         (Y, {"model": Box}, r"Give an instance: Box\(\)"),
-        (Y, {"model": Box(), "estimator": "ipw"}, "cannot go with estimator='ipw'"),
+        (Y, {"model": Box(), "estimator": "ipw"}, "estimator='ipw' cannot go with model="),
         (Y, {"model": Marginal("x0")}, "no table"),
         (Y, {"model": Marginal(POWER[1:])}, "power must have shape"),
         (Y, {"arms": 3, "trim": 0.1}, "arms= above 2 cannot go with trim="),

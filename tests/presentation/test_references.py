@@ -4,6 +4,7 @@ import pytest
 from studies import analyze, table, with_times
 
 import jaxsens
+from jaxsens._features import features
 from jaxsens._presentation.references import REFERENCES
 
 ALWAYS = {"Tan, Z. (2006)", "Zhao, Q., Small, D. S. and Bhattacharya, B. B. (2019)"}
@@ -27,5 +28,6 @@ RISK = jaxsens.Survival("time", "event", horizon=6, measure="risk")
 def test_report(options, further, tmp_path):
     analyze(with_times(table()), n_boot=0, **options).report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
-    cited = {one.citation.split(")")[0] + ")" for one in REFERENCES if one.citation in page}
+    papers = *REFERENCES, *(paper for feature in features() for paper in feature.references)
+    cited = {one.citation.split(")")[0] + ")" for one in papers if one.citation in page}
     assert cited == ALWAYS | further

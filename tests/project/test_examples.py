@@ -17,6 +17,7 @@ from examples import (
     neural_propensity,
     overfitting,
     power_curve,
+    robust_policy,
     selection,
     simulation,
     structured_confounder,
@@ -49,6 +50,12 @@ def test_simulation():
     assert_allclose(table.filter(like="median"), paper.filter(like="median"), atol=0.05)
     missed = table[table["log_lambda"] >= 1].groupby("beta_a")["noncoverage"].mean()
     assert missed[1.5] > missed[0.5] + 0.05
+
+
+def test_robust_policy():
+    unguarded, robust = (row for _, row in robust_policy.main(["--n-boot", "100"]).iterrows())
+    assert unguarded["apparent regret"] < 0 < unguarded["true regret"] < unguarded["ci_upper"]
+    assert robust["true regret"] < robust["worst case"] < robust["ci_upper"] < 0
 
 
 def test_intervals():

@@ -9,12 +9,15 @@ from stored import program_45954dd, program_c95748d, program_cb542ed
 
 PROGRAMS = program_c95748d, program_45954dd, program_cb542ed
 
+AT_BASELINE = "The balance at baseline had the weights for censoring in it."
 NO_FACTOR = "With clusters alone, the sandwich variance lacked the factor m / (m - 1)."
 # Results that were wrong in their release. The key is a place in a program's numbers, such as
 # "cb542ed.cox.rmst". The value is how far the numbers under it may have moved, absolutely or
 # relatively, and why. Their shapes and all else must stay, and other tests hold the right values.
 CORRECTED: dict[str, tuple[float, str]] = {
     "cb542ed.cox": (0.05, "Breslow's baseline biased the censoring weights where times tie."),
+    "cb542ed.kaplan_meier.arms.arms.imbalance": (0.2, AT_BASELINE),
+    "cb542ed.kaplan_meier.questions.balance.after": (0.2, AT_BASELINE),
     "c95748d.others.shift": (0.01, NO_FACTOR),
     "c95748d.others.shift_draws[1]": (0.01, NO_FACTOR),
     "45954dd.cross_fitting.dvds_clusters": (0.01, NO_FACTOR),

@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from studies import N, analyze, said, sample_of, table, with_times
 
 from jaxsens import InputError, Survival
+from jaxsens._features.censoring.feature import follow_up_of
 
 DATA, KIND = with_times(table()), np.arange(N) % 4
 
@@ -62,7 +63,7 @@ def test_causes_that_differ(codes):
 @pytest.mark.parametrize("kind", [pd.Series, pd.Index, pl.Series, pa.array, frozenset, np.array])
 def test_censoring_codes_in_any_collection(kind):
     sample = sample_of(DATA.assign(status=KIND), outcome=risk(1, censored=kind([0, 2])))
-    assert_array_equal(sample.follow_up.event, KIND % 2 == 1)
+    assert_array_equal(follow_up_of(sample).event, KIND % 2 == 1)
 
 
 def test_the_summary_lists_what_competes():

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from studies import N, sample_of, table, with_times
 
 from jaxsens import InputError, Survival
+from jaxsens._features.censoring.feature import follow_up_of
 from jaxsens._features.censoring.ties import restore_ties
 from jaxsens._tables.files.options import ReadOptions
 from jaxsens._tables.files.reader import FileTable
@@ -35,7 +36,7 @@ def doubts(data, *args, **roles):
 
 
 def check(sample):
-    assert_array_equal(sample.follow_up[:2], [DATA["time"], DATA["event"]])
+    assert_array_equal(follow_up_of(sample)[:2], [DATA["time"], DATA["event"]])
     assert_array_equal(sample.y, np.minimum(DATA["time"], 10))
     assert not sample.doubts
 
@@ -134,7 +135,7 @@ def test_times_that_are_equal_but_for_rounding(step, form):
         "float32 ages": (narrow, "left - entered"),
         "subtracted": (narrow.assign(time=narrow["left"] - narrow["entered"]), "time"),
     }[form]
-    found = read(data, text, horizon=10 * step).follow_up.time
+    found = follow_up_of(read(data, text, horizon=10 * step)).time
     assert_array_equal(pd.factorize(found)[0], pd.factorize(time)[0])
     assert_array_equal(np.sign(found - 10 * step), np.sign(DATA["time"] - 10))
     assert_allclose(found, time, atol=1e-5)
@@ -229,7 +230,7 @@ def from_spark(folder):
 )
 def test_an_open_end_in_the_year_9999(time, convert, tmp_path):
     sample = read(convert(tmp_path), time, horizon=TEN_DAYS)
-    assert_array_equal(sample.follow_up.time, (OPEN["end"] - DAYS).astype(float))
+    assert_array_equal(follow_up_of(sample).time, (OPEN["end"] - DAYS).astype(float))
     assert not sample.doubts
 
 
@@ -246,7 +247,7 @@ def test_an_open_end_in_the_year_9999(time, convert, tmp_path):
 def test_a_date_with_a_zone_less_one_without(convert):
     data = DATED.assign(end=DATED["end"].dt.tz_localize("America/Lima"))
     sample = read(convert(data), "end - start", horizon=TEN_DAYS)
-    assert_allclose(sample.follow_up.time, DATA["time"] + 5 / 24)
+    assert_allclose(follow_up_of(sample).time, DATA["time"] + 5 / 24)
     assert "'end' have a time zone, and those in 'start' have none" in sample.doubts[0]
     data["start"] = data["start"].dt.tz_localize("America/Lima").dt.tz_convert("Asia/Tokyo")
     check(read(convert(data), "end - start", horizon=TEN_DAYS))

@@ -36,7 +36,8 @@ def compare_arms(job: Job, found: Weighting) -> Balance:
     sample, before = job.sample, found.base
     inside, everyone = [found.arm == i for i in range(sample.arms)], np.ones(len(before), bool)
     groups = [(before, inside[1]), (before, inside[0])]
-    after = found.before_losses() if sample.losses else found.weights
+    # The balance at baseline does not depend on a horizon.
+    after = found.weights if sample.events is None else found.before_losses()
     groups += [(after, inside[i]) for i in found.order]
     if job.options.estimand == "mean":  # The respondents are to resemble everyone.
         groups[1], groups[3] = (before, everyone), (found.population_weights, everyone)
@@ -68,15 +69,18 @@ def compare_arms(job: Job, found: Weighting) -> Balance:
     )
 
 
-def shifts(job: Job, design: Design, before: np.ndarray, after: np.ndarray) -> "pd.Series[float]":
-    """How far each covariate's mean moves between two sets of weights, in standard deviations."""
+def shifts(job: Job, design: Design, before: np.ndarray, after: np.ndarray) -> pd.DataFrame:
+    """How far each covariate's mean moves between two sets of weights, in standard deviations.
+
+    That is its `size`. Its `leverage` is how far out the rows lie whose weights change the most.
+    """
     names, columns, levels = _layout(design)
-    groups = [(weights, weights > 0) for weights in (before, after)]
-    means, squares = _moments(
-        job, design, groups, design.matrix[np.argmax(before)], columns, levels
-    )
-    spread = np.sqrt(np.maximum(squares[0] - means[0] ** 2, 0))
-    return pd.Series((means[1] - means[0]) / np.where(spread > 0, spread, np.inf), names)
+    groups = [(weights, weights > 0) for weights in (before, (after - before) ** 2, after)]
+    anchor = design.matrix[np.argmax(before)]
+    (old, changed, new), squares = _moments(job, design, groups, anchor, columns, levels)
+    spread, reach = np.sqrt(np.maximum(squares - 2 * old * [old, changed] + old**2, 0))
+    spread[spread == 0] = np.inf
+    return pd.DataFrame({"size": (new - old) / spread, "leverage": reach / spread}, names)
 
 
 class _Levels(NamedTuple):

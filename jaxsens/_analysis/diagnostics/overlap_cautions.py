@@ -22,7 +22,7 @@ def collect(job: Job, found: Weighting) -> Iterator[str]:
     """Rows of a level that an arm lacks are told of by name, and not again as poor overlap."""
     poor = {}
     for arm in found.weighted_arms:
-        levels, lacking = _lacking_levels(job, found, arm)
+        levels, lacking = lacking_levels(job, found, arm)
         if levels:
             start, where = "Seen in one arm only", f"the {found.names[1 - arm]} arm"
             if job.sample.has_others:
@@ -41,7 +41,7 @@ def collect(job: Job, found: Weighting) -> Iterator[str]:
         yield _poor_overlap(job, found, poor)
 
 
-def _lacking_levels(job: Job, found: Weighting, arm: int) -> tuple[list[str], np.ndarray]:
+def lacking_levels(job: Job, found: Weighting, arm: int) -> tuple[list[str], np.ndarray]:
     """The levels that the population has and this arm has not, and their rows."""
     sample, inside = job.sample, found.arm == arm
     live = found.population_weights > _NEGLIGIBLE * found.base

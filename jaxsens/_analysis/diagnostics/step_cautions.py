@@ -9,8 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsens._analysis.diagnostics.balance import Balance, level_labels, shifts
+from jaxsens._analysis.diagnostics.overlap_cautions import lacking_levels
 from jaxsens._analysis.diagnostics.steps import Passage, passages
 from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
 from jaxsens._analysis.run.job import Job
@@ -39,18 +41,21 @@ def collect(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
 
 
 def _treatment(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
-    sample, base = job.sample, found.population_weights
-    sizes = np.array([effective_size(sample, base, found.arm == arm) for arm in (0, 1)])
-    faults = _differences(
-        balance.table["after"], max(2 * _GAP, _BEYOND_CHANCE * np.sqrt(np.sum(1 / sizes)))
-    )
-    faults = [f"the arms still differ, in standard deviations: {text}" for text in faults]
+    sample, base, after = job.sample, found.population_weights, balance.table["after"]
     weights = found.before_losses() if sample.losses else found.weights
+    if sample.modelled and sample.events is None:  # The table has the later steps' weights too.
+        after = shifts(job, sample.covariates, *(weights * (found.arm == k) for k in (0, 1)))[
+            "size"
+        ]
+    sizes = np.array([effective_size(sample, base, found.arm == arm) for arm in (0, 1)])
+    unlike = _differences(after, max(2 * _GAP, _BEYOND_CHANCE * np.sqrt(np.sum(1 / sizes))))
+    faults = [f"the arms still differ, in standard deviations: {unlike}"] if unlike else []
     for arm in found.weighted_arms:
-        total, limit = _total(sample, base * found.target(arm), weights * (found.arm == arm))
-        if abs(total - 1) > limit:
+        total, chance = _total(sample, base * found.target(arm), weights * (found.arm == arm))
+        if abs(total - 1) > max(_GAP, chance):
             faults.append(f"the {found.names[arm]} arm adds up to {total:.0%} of its population")
-    if faults:
+    # A level that an arm lacks explains it, and has its own warning.
+    if faults and not any(lacking_levels(job, found, arm)[0] for arm in found.weighted_arms):
         yield (
             f"Imbalance: after weighting, {'; and '.join(faults)}. So the estimate may be biased, "
             "whatever Λ is. If the arms overlap, add squares or interactions to the covariates, or "
@@ -61,15 +66,16 @@ def _treatment(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
 def _later_step(job: Job, passage: Passage, arm: str) -> Iterator[str]:
     sample, step, design = job.sample, passage.step, passage.step.covariates
     assert design is not None
-    total, limit = _total(sample, passage.before, passage.after)
-    levels, named = _lacking_levels(sample, passage)
+    total, chance = _total(sample, passage.before, passage.after)
+    if chance == 0:  # Nobody was lost.
+        return
+    levels, named = _lost_levels(sample, passage)
     faults = [f"no row of {listing(levels)} is left"] if levels else []
-    if abs(total - 1) > limit:
+    if abs(total - 1) > max(_GAP, chance):
         faults.append(f"the weighted rows add up to {total:.0%} of those that they stand for")
     moved = shifts(job, design, passage.before, passage.after).drop(named, errors="ignore")
-    faults += [
-        f"their means move, in standard deviations: {text}" for text in _differences(moved, limit)
-    ]
+    if unlike := _differences(moved["size"], np.maximum(_GAP, chance * moved["leverage"].clip(1))):
+        faults.append(f"their means move, in standard deviations: {unlike}")
     if faults:
         where = step.name if step.is_loss else f"the period {step.name!r}"
         earlier = "" if step.time is None else "choose an earlier horizon, "
@@ -81,22 +87,20 @@ def _later_step(job: Job, passage: Passage, arm: str) -> Iterator[str]:
 
 
 def _total(sample: Sample, before: np.ndarray, after: np.ndarray) -> tuple[float, float]:
-    """The weights `after` as a share of those `before`, and the least gap that is warned of."""
+    """The weights `after` as a share of those `before`, and how far chance could move that."""
     change = after - before
     sums = before.sum(), after.sum(), np.einsum("n,n,n", change, change, 1 / sample.people)
     whole, total, squares = sample.peers.sum(sums)
-    return total / whole, max(_GAP, _BEYOND_CHANCE * np.sqrt(squares) / whole)
+    return total / whole, _BEYOND_CHANCE * np.sqrt(squares) / whole
 
 
-def _differences(sizes: "pd.Series[float]", limit: float) -> list[str]:
-    """The covariates that are past the limit, as one text if there are any."""
+def _differences(sizes: "pd.Series[float]", limit: ArrayLike) -> str:
+    """The covariates that are past the limit, the worst first."""
     worst = sizes.abs()[sizes.abs() > limit].sort_values(ascending=False)
-    return [listing((f"{name!r} by {size:.2f}" for name, size in worst.items()), 5)] * (
-        len(worst) > 0
-    )
+    return listing((f"{name!r} by {size:.2f}" for name, size in worst.items()), 5)
 
 
-def _lacking_levels(sample: Sample, passage: Passage) -> tuple[list[str], list[str]]:
+def _lost_levels(sample: Sample, passage: Passage) -> tuple[list[str], list[str]]:
     """The levels whose rows came to a step, and none passed; and their factors' design columns.
 
     One arm may lose a small level by chance, and then the other arm's rows inform the model.

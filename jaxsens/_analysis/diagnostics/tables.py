@@ -37,7 +37,7 @@ class Diagnostics:
             period's covariates.
         balance: For each design column and each level of a factor, the standardised difference
             between the arms `before` and `after` weighting. Both use the pooled standard deviation
-            before weighting. The weights are those of the treatment, before any row is lost.
+            before weighting. With `Survival`, the weights are those before any censoring.
         dropped_rows: How many rows `missing="drop"` left out.
         dropped_columns: The constant or collinear design columns.
         failed_resamples: How many resamples gave no bounds.

@@ -29,10 +29,7 @@ def compiled(function: F) -> F:
 
     def on_mesh(static: tuple[tuple[str, Any], ...], *args: Any) -> Any:
         run, args = functools.partial(function, **dict(static)), varying_alike(args)
-        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
-        meshes.insert(0, jax.sharding.get_abstract_mesh())
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        if mesh is None:
+        if (mesh := explicit_mesh(args)) is None:
             return run(*args)
         whole = NamedSharding(mesh, PartitionSpec())
         with jax.sharding.use_abstract_mesh(mesh):
@@ -47,3 +44,11 @@ def compiled(function: F) -> F:
         return jitted(tuple(static.items()), *args)
 
     return cast(F, call)
+
+
+def explicit_mesh(values: object) -> Any:
+    """The mesh with explicit axes that is in force, or that some of these arrays are on."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(values))
+    return next(
+        (one for one in (jax.sharding.get_abstract_mesh(), *meshes) if one.explicit_axes), None
+    )

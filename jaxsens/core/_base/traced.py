@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, subjaxprs
 
+from jaxsens._errors import InputError
+from jaxsens.core._base.entry import explicit_mesh
 from jaxsens.core._base.numerics import static
 from jaxsens.core._base.typing import PyTree
 
@@ -41,6 +43,11 @@ class Traced:
         trace, shapes = jax.make_jaxpr(lambda v: function(v), return_shape=True)(example)  # noqa: PLW0108
         jaxpr, structure = trace.jaxpr, jax.tree.structure(shapes)
         largest = max(_sizes(jaxpr), default=0)
+        if explicit_mesh((example, trace.consts)) is not None:
+            raise InputError(
+                "A function of the weights cannot go with a mesh that has explicit axes. Make the "
+                "call inside jax.shard_map or jax.sharding.auto_axes."
+            )
         if not jax.sharding.get_abstract_mesh().empty:  # A trace would fix how its inputs vary.
             return cls([], _Code(object(), lambda _, value: function(value)), largest)
 
