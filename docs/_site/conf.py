@@ -42,6 +42,7 @@ contents = {
         "command-line",
         "inputs",
         "performance",
+        "upgrading",
         "development",
         "../CONTRIBUTING",
     ],

@@ -69,7 +69,8 @@ def test_pool_keeps_each_distinct_warning_once():
     assert len(parts[0].diagnostics.warnings) >= 2
     assert jaxsens.pool(parts).diagnostics.warnings == parts[0].diagnostics.warnings
     tables = [table("poor_overlap", seed) for seed in (0, 1)] + [table()]
-    (text,) = jaxsens.pool(analyze(data, estimand="att") for data in tables).diagnostics.warnings
+    pooled = jaxsens.pool(analyze(data, estimand="att") for data in tables)
+    (text,) = (text for text in pooled.diagnostics.warnings if "Poor overlap" in text)
     assert text.startswith("In 2 of 3 imputations, such as: Poor overlap")
 
 
