@@ -79,7 +79,7 @@ def programs_of(device, n, p, estimator, n_boot):
     if slices:
         items = resampling.items(np.zeros(1), lanes, rows)
         quick = core.in_float32(study) if method.float32 else study  # No resample is done again.
-        core.resample(run, quick, resampling.plan(rows), resampling.words, solvers, *items)
+        core.resample(run, quick, resampling.resampler(rows), resampling.words, solvers, *items)
     each = recipes[len(once) :]
 
     def working(recipe):

@@ -169,15 +169,18 @@ class Engine:
         return draws
 
     def precompile(self, compiling: Placement, solver_factory: SolverFactory) -> None:
-        """Compile the steps of `ask` and `resample`, for a study that is only shapes so far."""
+        """Compile the routines of `ask` and `resample`, for a study that is only shapes so far."""
         solvers, rows = solver_factory(compiling, self.study), compiling.rows
         if self.resampling.n_boot and self.placement is self.local:
             allowed = self._allowed(float32=self._float32)
             size = self.placement.schedule(allowed, self.resampling.n_boot).size
             study = core.in_float32(self.study) if self._float32 else self.study
             run = dataclasses.replace(compiling, row_type=study.row_type)
-            plan, items = self.resampling.plan(rows), self.resampling.items(np.zeros(1), size, rows)
-            core.resample(run, study, plan, self.resampling.words, solvers, *items)
+            resampler, items = (
+                self.resampling.resampler(rows),
+                self.resampling.items(np.zeros(1), size, rows),
+            )
+            core.resample(run, study, resampler, self.resampling.words, solvers, *items)
         for solver in solvers:  # These compile quickly, so as the last they keep no core waiting.
             self.study.statistic.full_limits(compiling, self.study, solver)
 
@@ -236,7 +239,7 @@ class Engine:
     ) -> Callable[[np.ndarray], Bounds]:
         """Compile a slice, and return the function from its resamples' numbers to their bounds."""
         rows, count = self.rows, len(question.answer.lower)
-        asked = self.resampling.plan(rows), self.resampling.words, question.solvers
+        asked = self.resampling.resampler(rows), self.resampling.words, question.solvers
         shared = study, *run.share(asked)
         with run.precompiling(self.resources.progress) as compiling:
             core.resample(compiling, *shared, *self.resampling.items(np.zeros(1), size, rows))
@@ -250,12 +253,12 @@ class Engine:
                 return self._finish(np.concatenate(found, axis=1)[:, :count], *rest)
             weighted = core.refit(run, *shared[:2], items[0])
             both = run.fetch((weighted.rows, Means.of(study).refit(run, study, weighted)))
-            weights, refitted = both = jax.tree.map(lambda v: v[: len(numbers)], both)
+            weights, inputs = both = jax.tree.map(lambda v: v[: len(numbers)], both)
             limits = np.full((len(numbers), count, 2, 2), np.nan)
             for lane in np.flatnonzero(weights.status == Status.OK):
                 one = jax.tree.map(operator.itemgetter(lane), both)
                 limits[lane] = question.on_host(Means.of(self.study).frame.arms(*one))
-            return self._finish(limits, refitted.offset, weights.status)
+            return self._finish(limits, inputs.offset, weights.status)
 
         return bounds
 

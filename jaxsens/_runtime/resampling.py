@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxsens._runtime.arrays.aligned import for_core, pad_vector
-from jaxsens.core._parts import Given, Multinomial, Plan, Poisson, Rows, Units
+from jaxsens.core._parts import Given, Multinomial, Poisson, Resampler, Rows, Units
 
 
 class Resampling(NamedTuple):
@@ -25,7 +25,7 @@ class Resampling(NamedTuple):
         """The seed, as the device takes it."""
         return for_core(np.array(divmod(self.seed, 2**32), np.uint32))
 
-    def plan(self, rows: Rows) -> Plan:
+    def resampler(self, rows: Rows) -> Resampler:
         """What the device needs to make a resample from its item."""
         if self.given is not None or self.people is not None:
             return Given()

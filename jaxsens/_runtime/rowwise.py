@@ -21,9 +21,9 @@ def worst_case_weights(engine: Engine, solvers: tuple[Solver, ...]) -> np.ndarra
     """
 
     def chain(run: Runner, study: Study) -> list[Array]:
-        frame, _, refitted, *_ = Means.of(study)
+        frame, _, inputs, *_ = Means.of(study)
         return [
-            run.once(core.worst_case_weights, frame, one, study.full, refitted) for one in solvers
+            run.once(core.worst_case_weights, frame, one, study.full, inputs) for one in solvers
         ]
 
     found = engine.perform(chain)

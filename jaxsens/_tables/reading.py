@@ -18,7 +18,7 @@ from jaxsens._tables.design.survey import read_survey, read_weights
 from jaxsens._tables.design.treatment import Treatment, check_arms, odd_arms, read_treatment
 from jaxsens._tables.design.usage import DESIGN, Kept, Usage, keep_rows
 from jaxsens._tables.formula import covariates, expressions, neighbours, parts
-from jaxsens._tables.formula.covariates import Design
+from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.guesses import changes, imputations, replicate_names, suspects
 from jaxsens._tables.sample import Sample
@@ -35,7 +35,7 @@ class Reading(NamedTuple):
     options: "Options"
     usage: Usage
     kept: Kept  # the analysed rows, with each column that `usage` names
-    designs: Mapping[str, Design]  # of `usage.models`, by their roles
+    designs: Mapping[str, DesignMatrix]  # of `usage.models`, by their roles
 
 
 def read_sample(

@@ -11,7 +11,7 @@ from jaxsens._peers import ALONE, Peers
 from jaxsens._tables.design.replicates import ReplicateDesign
 from jaxsens._tables.design.survey import Survey, people_variance
 from jaxsens._tables.design.treatment import Treatment
-from jaxsens._tables.formula.covariates import Design
+from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.guesses.imputations import Stack
 
 
@@ -24,7 +24,7 @@ class SampleStep(NamedTuple):
 
     name: str  # in tables and warnings, as in "Heavy censoring"; or its treatment column
     response: np.ndarray  # boolean: what its model predicts
-    covariates: Design | None  # None if it has no regression
+    covariates: DesignMatrix | None  # None if it has no regression
     strength: float = 1.0  # its own Λ
     fit: Callable[..., Any] | None = None  # that of the core's `StepData`, if not the default
     time: np.ndarray | None = None  # at which each row passed it, or was lost
@@ -53,8 +53,8 @@ class Sample:
     y: np.ndarray  # NaN for a row without an outcome
     weights: np.ndarray  # times the frequencies
     scores: np.ndarray | None
-    covariates: Design
-    outcome_covariates: Design | None
+    covariates: DesignMatrix
+    outcome_covariates: DesignMatrix | None
     treatment: Treatment | None
     outcome: str
     extras: Mapping[str, np.ndarray]  # further expressions; NaN where they are not needed
@@ -124,7 +124,7 @@ class Sample:
         return [step for step in self.steps if step.covariates is not None]
 
     @property
-    def designs(self) -> list[Design]:
+    def designs(self) -> list[DesignMatrix]:
         """The covariates of every model."""
         later = (step.covariates for step in self.steps)
         return list(filter(None, (self.covariates, self.outcome_covariates, *later)))
@@ -201,7 +201,7 @@ class Sample:
         added = order >= len(self.rows)
 
         def take(values: Any) -> Any:
-            if isinstance(values, Design):
+            if isinstance(values, DesignMatrix):
                 factors = {name: factor[source] for name, factor in values.factors.items()}
                 return dataclasses.replace(values, matrix=values.matrix[source], factors=factors)
             if isinstance(values, SampleStep):

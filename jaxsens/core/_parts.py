@@ -13,7 +13,14 @@ from jaxsens.core._fitting.scores import FixedScores
 from jaxsens.core._inference.intervals import INTERVALS, IntervalMethod
 from jaxsens.core._inference.normal import normal_limits
 from jaxsens.core._inference.percentile import MAX_FAILED_SHARE, low_quantile
-from jaxsens.core._inference.plans import RESAMPLINGS, Given, Multinomial, Plan, Poisson, Units
+from jaxsens.core._inference.resamplers import (
+    RESAMPLINGS,
+    Given,
+    Multinomial,
+    Poisson,
+    Resampler,
+    Units,
+)
 from jaxsens.core._inference.tipping import MAX_TIPPING_POINT
 from jaxsens.core._kernels.arms import SIDES, Arms, Solver
 from jaxsens.core._kernels.rows import TINY_PLACES, Rows

@@ -71,8 +71,8 @@ def test_traced_labels_give_the_front_ends_plan(names, poisson):
         Rows.padded(60, 512, cpu=True),
     )
     survey = read_survey(*(None if values is None else pd.Series(values) for values in given))
-    front = Resampling(0, int(SEED[1]), *survey[:2], poisson=poisson).plan(rows)
-    make = jax.jit(lambda sampling: sampling.plan(SEED, np.zeros(60, np.float32), rows))
+    front = Resampling(0, int(SEED[1]), *survey[:2], poisson=poisson).resampler(rows)
+    make = jax.jit(lambda sampling: sampling.resampler(SEED, np.zeros(60, np.float32), rows))
     plan, valid = make(Sampling(*given, poisson))
     assert valid
     assert_allclose(

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsens._analysis.diagnostics.weighting import Weighting
 from jaxsens._analysis.run.job import Job
 from jaxsens._tables.columns import level_name
-from jaxsens._tables.formula.covariates import Design
+from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._threads import map_rows
 
 Group = tuple[np.ndarray, np.ndarray]  # some weights, in some rows
@@ -69,7 +69,7 @@ def compare_arms(job: Job, found: Weighting) -> Balance:
     )
 
 
-def shifts(job: Job, design: Design, before: np.ndarray, after: np.ndarray) -> pd.DataFrame:
+def shifts(job: Job, design: DesignMatrix, before: np.ndarray, after: np.ndarray) -> pd.DataFrame:
     """How far each covariate's mean moves between two sets of weights, in standard deviations.
 
     That is its `size`. Its `leverage` is how far out the rows lie whose weights change the most.
@@ -91,7 +91,7 @@ class _Levels(NamedTuple):
     positions: list[int]  # in the tables
 
 
-def _layout(design: Design) -> tuple[list[str], np.ndarray, list[_Levels]]:
+def _layout(design: DesignMatrix) -> tuple[list[str], np.ndarray, list[_Levels]]:
     """The rows of the tables, and where the design columns and the further levels are."""
     known = {name: j for j, name in enumerate(design.names)}
     names, places, lacking = list(design.names), list(map(float, range(len(design.names)))), []
@@ -110,7 +110,7 @@ def _layout(design: Design) -> tuple[list[str], np.ndarray, list[_Levels]]:
 
 def _moments(
     job: Job,
-    design: Design,
+    design: DesignMatrix,
     groups: Sequence[Group],
     anchor: np.ndarray,
     columns: np.ndarray,

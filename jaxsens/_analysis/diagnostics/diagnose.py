@@ -15,7 +15,7 @@ from jaxsens._analysis.run.evidence import Evidence
 from jaxsens._analysis.run.job import Job
 from jaxsens._solvers.bounding import Bounding
 from jaxsens._solvers.learning.sharp import Sharp
-from jaxsens._tables.formula.covariates import Design
+from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._threads import pieces
 from jaxsens.core import Status
 from jaxsens.core._parts import Means, ModelledStep, Study
@@ -146,7 +146,7 @@ def _quantiles(found: Weighting, bounding: Sharp) -> pd.DataFrame | None:
 
 def _dropped_columns(job: Job, study: Study) -> tuple[str, ...]:
     sample = job.sample
-    fitted: list[tuple[Design, ArrayLike]] = []
+    fitted: list[tuple[DesignMatrix, ArrayLike]] = []
     if (kept := job.kept if study.treatment.kept is None else study.treatment.kept) is not None:
         fitted.append((sample.covariates, kept))
     if (regression := Means.of(study).regression) is not None:
@@ -156,7 +156,7 @@ def _dropped_columns(job: Job, study: Study) -> tuple[str, ...]:
         own = sample.model_columns(step)
         flags = np.ones(1 + len(own), bool)
         flags[1:][own] = np.asarray(model.kept)[1 : 1 + own.sum()]
-        fitted.append((cast(Design, step.covariates), flags))
+        fitted.append((cast(DesignMatrix, step.covariates), flags))
     names: list[str] = []
     for design, chosen in fitted:
         names += design.constant

@@ -10,7 +10,7 @@ from jaxsens._tables.columns import level_name
 from jaxsens._tables.design.scope import Level
 from jaxsens._tables.design.treatment import meaning
 from jaxsens._tables.formula import expressions, operators
-from jaxsens._tables.formula.covariates import Design
+from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.sample import Sample
 from jaxsens._tables.table import Table
 
@@ -117,7 +117,7 @@ class Naming:
                 self.names[f"{factor}[{level}]"] = f"{shown}: {text}"
                 self.names[f"{factor} = {level}"] = f"{shown} = {text}"
 
-    def add_design(self, design: Design) -> None:
+    def add_design(self, design: DesignMatrix) -> None:
         """Its formula, and each of its columns."""
         self.add(design.text)
         for name, factor in design.factors.items():

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._analysis.results.draws import Draws
-from jaxsens._analysis.results.source import Source
+from jaxsens._analysis.results.source import ResultSource
 from jaxsens._presentation.findings import Findings, e_values
 
 FORMAT_VERSION = 1
@@ -29,7 +29,7 @@ COUNTS = "dropped_rows", "dropped_columns", "failed_resamples", "failures"
 
 
 def content(
-    source: Source, findings: Findings, null: float | None, draws: Draws | None
+    source: ResultSource, findings: Findings, null: float | None, draws: Draws | None
 ) -> dict[str, Any]:
     """The result, and what is needed to repeat it. It has nothing of single rows of the data."""
     found, setting, table = findings.diagnostics, findings.setting, source.table

@@ -13,7 +13,7 @@ from jaxsens._analysis.options.models import name_of
 from jaxsens._analysis.results import benchmarks, record
 from jaxsens._analysis.results.conditional import conditional_bounds
 from jaxsens._analysis.results.omitted import omitted_variable
-from jaxsens._analysis.results.source import Source
+from jaxsens._analysis.results.source import ResultSource
 from jaxsens._analysis.run.evidence import Evidence, gather
 from jaxsens._analysis.run.fit import fit
 from jaxsens._analysis.run.gaps import Aim, Curve, QuantileCurve
@@ -32,7 +32,7 @@ from jaxsens.core._parts import INTERVALS, Study, with_strength
 _QUICK_BENCHMARK = 2e10
 
 
-class Fitted(Source):
+class Fitted(ResultSource):
     """`study` is on the host. One Λ of the `evidence` is 1."""
 
     def __init__(self, job: Job, study: Study, evidence: Evidence, asked: int) -> None:
@@ -63,6 +63,9 @@ class Fitted(Source):
     @property
     def options(self) -> dict[str, Any]:
         return record.options(self.job)
+
+    def with_data(self, purpose: str) -> "Fitted":
+        return self
 
     def tips_readily(self, null: float) -> bool:
         return self.job.options.lipschitz is None
@@ -137,9 +140,9 @@ class Fitted(Source):
         engine, bounding = job.reopen(study), job.bounding()
         return Fitted(job, study, gather(job, engine, bounding, one, bounding.ask(engine, one)), 1)
 
-    @property
-    def has_curves(self) -> bool:
-        return self.job.sample.events is not None and self.job.is_marginal
+    def figure(self, strength: float) -> Figure | None:
+        has_curves = self.job.sample.events is not None and self.job.is_marginal
+        return self.drawn_curves(strength) if has_curves else None
 
     def conditional_bounds(self, formula: object, strength: object, at: object) -> pd.DataFrame:
         scores = functools.partial(self._scores, float(self.one_lambda(strength)[0]))

@@ -15,7 +15,7 @@ from jaxsens._analysis.results import document, record
 from jaxsens._analysis.results.comparison import compare
 from jaxsens._analysis.results.draws import Draws
 from jaxsens._analysis.results.result import Result
-from jaxsens._analysis.results.source import Source
+from jaxsens._analysis.results.source import ResultSource
 from jaxsens._analysis.run.evidence import ARMS
 from jaxsens._analysis.run.tipping import TippingPoint
 from jaxsens._errors import InputError
@@ -92,7 +92,7 @@ def _read(path: str | os.PathLike[str]) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
-class Stored(Source):
+class Stored(ResultSource):
     """It has the tipping point and the benchmarks that its summary had."""
 
     def __init__(self, content: Mapping[str, Any]) -> None:

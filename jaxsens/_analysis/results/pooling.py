@@ -15,7 +15,7 @@ from jaxsens._analysis.diagnostics.tables import Diagnostics
 from jaxsens._analysis.results.draws import Draws
 from jaxsens._analysis.results.fitted import Fitted, Reopened
 from jaxsens._analysis.results.result import Result
-from jaxsens._analysis.results.source import Source
+from jaxsens._analysis.results.source import ResultSource
 from jaxsens._analysis.run.errors import Ends, Link, critical_value
 from jaxsens._analysis.run.evidence import Inference
 from jaxsens._analysis.run.gaps import Curve
@@ -72,10 +72,10 @@ def pool(results: Iterable[Result]) -> Result:
     )
 
 
-class Pooled(Source):
+class Pooled(ResultSource):
     """Its parts may have been loaded. A new tipping point needs them all to hold their data."""
 
-    def __init__(self, parts: Sequence[Source]) -> None:
+    def __init__(self, parts: Sequence[ResultSource]) -> None:
         self.parts, self.asked, self.origin = parts, parts[0].asked, parts[0].origin
         self.link = Link.of_effect(self.setting.scale)
         self.table = self._combine([part.table for part in parts], self.link)
@@ -170,7 +170,7 @@ def _mean(values: np.ndarray, link: Link) -> Ends:
     return Ends(*link.inverse(mean))
 
 
-def _check(parts: list[Source]) -> None:
+def _check(parts: list[ResultSource]) -> None:
     first = parts[0]
     for number, part in enumerate(parts, 1):
         if part.setting.imputations:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxsens._analysis.diagnostics.tables import Diagnostics
 from jaxsens._analysis.results import document
 from jaxsens._analysis.results.draws import Draws
-from jaxsens._analysis.results.source import Source
+from jaxsens._analysis.results.source import ResultSource
 from jaxsens._analysis.run.tipping import TippingPoint
 from jaxsens._errors import InputError
 from jaxsens._features.dropout.frontier import plot_frontier
@@ -43,7 +43,7 @@ class Result:
 
     diagnostics: Diagnostics
     _draws: Draws | None  # None if they were not saved
-    _source: Source
+    _source: ResultSource
     _memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @property
@@ -165,7 +165,7 @@ class Result:
             >>> weights.groupby(data["qsmk"]).sum().round(6).tolist()
             [1.0, 1.0]
         """
-        return self._source.worst_case_weights(Lambda)
+        return self._source.with_data("worst_case_weights()").worst_case_weights(Lambda)
 
     def influence(self, Lambda: float) -> pd.DataFrame:
         """The derivative of the `lower` and `upper` bound by each row's weight, through the fits.
@@ -182,7 +182,7 @@ class Result:
             >>> data.loc[row, ["qsmk", "wt82_71"]].round(1).tolist()
             [1.0, -20.1]
         """
-        return self._source.influence(Lambda)
+        return self._source.with_data("influence()").influence(Lambda)
 
     def conditional_bounds(
         self, formula: str | Sequence[Hashable], Lambda: float, at: object = None
@@ -214,7 +214,9 @@ class Result:
             1    0.8    5.7      -0.7       7.2
         """
         self._source.check_scored("conditional_bounds()")
-        return self._source.conditional_bounds(formula, Lambda, at)
+        return self._source.with_data("conditional_bounds()").conditional_bounds(
+            formula, Lambda, at
+        )
 
     def omitted_variable(
         self, *, outcome: float = 0.03, treatment: float = 0.03, null: float | None = None
@@ -244,7 +246,9 @@ class Result:
             0   2.17   3.97      1.24      4.92              0.16
         """
         self._source.check_scored("omitted_variable()")
-        return self._source.omitted_variable(outcome, treatment, self._null(null) or 0.0)
+        return self._source.with_data("omitted_variable()").omitted_variable(
+            outcome, treatment, self._null(null) or 0.0
+        )
 
     def summary(self, *, null: float | None = None) -> str:
         """The analysis in words, with the table, the tipping point and any warnings.
@@ -341,7 +345,7 @@ class Result:
             0  treated   2.0   1.00
             1  control   2.0   0.67
         """
-        return self._source.curves(Lambda, times)
+        return self._source.with_data("curves()").curves(Lambda, times)
 
     def plot_curves(self, Lambda: float, ax: "Axes | None" = None) -> "Axes":
         """Draw `curves` at one Λ, around each arm's curve with no hidden confounding.
@@ -353,7 +357,7 @@ class Result:
             >>> result = jaxsens.analyze(data, treatment="a", outcome=outcome, n_boot=0)
             >>> result.plot_curves(1.5).figure.set_size_inches(6, 4)
         """
-        return self._source.drawn_curves(Lambda).draw(ax)
+        return self._source.with_data("plot_curves()").drawn_curves(Lambda).draw(ax)
 
     def plot_dropout(
         self,
@@ -431,7 +435,7 @@ class Result:
 
     def _chapter(self, null: float | None) -> Chapter:
         source, findings = self._source, self._findings(null, tipping=True, benchmarks=True)
-        curves = source.drawn_curves(findings.table["Lambda"].max()) if source.has_curves else None
+        curves = source.figure(findings.table["Lambda"].max())
         recipe = {"Input": source.origin, "Options": source.options}
         return Chapter(findings, curves, recipe, source.versions)
 

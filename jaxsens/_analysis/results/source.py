@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,8 +12,11 @@ from jaxsens._errors import InputError
 from jaxsens._presentation.findings import Figure, Setting
 from jaxsens.core._parts import SCALES
 
+if TYPE_CHECKING:
+    from jaxsens._analysis.results.fitted import Fitted
 
-class Source(abc.ABC):
+
+class ResultSource(abc.ABC):
     """An analysis of a table, several that were pooled, or a file.
 
     Attributes:
@@ -65,38 +68,17 @@ class Source(abc.ABC):
     def benchmarks_readily(self) -> bool:
         """Whether a summary should have the benchmarks."""
 
-    def worst_case_weights(self, strength: object) -> pd.DataFrame:
-        """See `Result`."""
-        raise self.lacks_data("worst_case_weights()")
+    def with_data(self, purpose: str) -> "Fitted":
+        """The one analysis of one table that this is, for a question that needs its rows."""
+        raise self.lacks_data(purpose)
 
-    def influence(self, strength: object) -> pd.DataFrame:
-        """See `Result`."""
-        raise self.lacks_data("influence()")
-
-    def curves(self, strength: object, times: object) -> pd.DataFrame:
-        """See `Result`."""
-        raise self.lacks_data("curves()")
-
-    def drawn_curves(self, strength: object) -> Figure:
-        """What `Result.plot_curves` draws."""
-        raise self.lacks_data("plot_curves()")
-
-    def with_strength(self, step: str, strength: float, purpose: str) -> "Source":
+    def with_strength(self, step: str, strength: float, purpose: str) -> "ResultSource":
         """The same fits and resamples under another Λ for a step, for its tipping point."""
         raise self.lacks_data(purpose)
 
-    @property
-    def has_curves(self) -> bool:
-        """Whether a report should have them."""
-        return False
-
-    def conditional_bounds(self, formula: object, strength: object, at: object) -> pd.DataFrame:
-        """See `Result`."""
-        raise self.lacks_data("conditional_bounds()")
-
-    def omitted_variable(self, outcome: object, treatment: object, null: float) -> pd.DataFrame:
-        """See `Result`."""
-        raise self.lacks_data("omitted_variable()")
+    def figure(self, strength: float) -> Figure | None:
+        """A further one for its report, if it has one."""
+        return None
 
     def check_scored(self, purpose: str) -> None:
         """Refuse a question about the scores of "dvds" for the ATE, if there are none."""

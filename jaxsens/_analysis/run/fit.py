@@ -10,7 +10,7 @@ from jaxsens._errors import InputError, listing
 from jaxsens._runtime import engine
 from jaxsens._runtime.arrays import padding
 from jaxsens._runtime.engine import Engine, SolverFactory
-from jaxsens._tables.formula.covariates import Design
+from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.sample import Sample
 from jaxsens.core import Status
 from jaxsens.core._parts import ModelledStep, Study
@@ -93,7 +93,7 @@ def _separators(sample: Sample) -> str:
     return f"together, the {len(design.names):,} covariate columns tell"
 
 
-def _telling(sample: Sample, design: Design, groups: list[np.ndarray]) -> str:
+def _telling(sample: Sample, design: DesignMatrix, groups: list[np.ndarray]) -> str:
     """The columns that each by itself tell one of these groups of rows from the rest."""
     live, alone = sample.weights > 0, np.zeros(len(design.names), bool)
     for inside in groups:

@@ -47,7 +47,7 @@ class Job:
     sample: Sample
     method: Method
     resources: Resources
-    kept: np.ndarray | None = None  # see `Features`; of a propensity that was cross-fitted
+    kept: np.ndarray | None = None  # see `ModelColumns`; of a propensity that was cross-fitted
     labels: Labels = dataclasses.field(default_factory=Labels)
     repeats: tuple[Split, ...] = ()  # the sets of folds after the sample's own
 

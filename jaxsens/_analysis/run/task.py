@@ -9,7 +9,7 @@ from jaxsens._analysis.options.arguments import Options
 from jaxsens._solvers.learning.boosting import BOOSTING
 from jaxsens._solvers.learning.covariates import Factor, Predictors
 from jaxsens._solvers.learning.learners import Learners, Task
-from jaxsens._tables.formula.covariates import Design
+from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.sample import Sample
 
 
@@ -29,7 +29,7 @@ def task_of(sample: Sample, options: Options) -> Task:
     )
 
 
-def _predictors(design: Design) -> Predictors:
+def _predictors(design: DesignMatrix) -> Predictors:
     factors = []
     for term, values in design.factors.items():
         indicators = tuple(

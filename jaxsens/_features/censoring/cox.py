@@ -5,7 +5,7 @@ slopes have Breslow's ties: `H = r Σ d / S` up to a row's time, and the score i
 `Σ w x (censored - H)`. That baseline is biased where times tie. So the odds, `exp(H) - 1`, take the
 one of `product_limit`, which at β = 0 is Kaplan and Meier's.
 
-The rows are in the order of `FollowUp`, events first. A time's whole `d` lies on its first censored
+The rows are in their `TimeOrder`, events first. A time's whole `d` lies on its first censored
 row, so the sums are running sums: their cost does not depend on the number of times.
 """
 
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsens._features.censoring.kaplan_meier import FollowUp
+from jaxsens._features.censoring.kaplan_meier import TimeOrder
 from jaxsens.core._base.derivatives import at_root
 from jaxsens.core._base.numerics import dot, einsum, epsilon, gram, nonzero, quick_sum
 from jaxsens.core._base.runner import Runner
@@ -80,14 +80,14 @@ class CoxModel(NamedTuple):
         cls,
         run: Runner,
         layout: Layout,
-        follow_up: FollowUp,
+        by_time: TimeOrder,
         time: Array,
         basis: Basis,
         columns: int | np.int32,
         weights: Array,
     ) -> "CoxModel":
         """`time` is in the order of the table, and the others in that of the layout."""
-        sets = run.once(_risk_sets, layout, follow_up, time, basis.z)
+        sets = run.once(_risk_sets, layout, by_time, time, basis.z)
         start = Fit(np.zeros(basis.z.shape[1] - 1, basis.z.dtype), False)
         fit = run.once(_settle, sets, weights, start, heavy=True)
         warm = run.once(_warm, sets, weights, fit.params, columns)
@@ -129,8 +129,8 @@ def product_limit(lost: Array, at_risk: Array) -> Array:
     return -at_risk * jnp.log1p(-jnp.minimum(lost / nonzero(at_risk), 1 - epsilon(lost)))
 
 
-def _risk_sets(layout: Layout, follow_up: FollowUp, time: Array, basis: Array) -> _RiskSets:
-    order, censored = follow_up.order.T, follow_up.lost.T
+def _risk_sets(layout: Layout, by_time: TimeOrder, time: Array, basis: Array) -> _RiskSets:
+    order, censored = by_time.order.T, by_time.lost.T
     strips, depth = order.shape
     arm = jnp.repeat(layout.arm, layout.rows.block // depth)
     place, flat = lax.iota(jnp.int32, order.size), order.ravel()

@@ -25,7 +25,7 @@ from jaxsens.core._selection.protocol import RowWeights
 _DEPTH = 32
 
 
-class FollowUp(NamedTuple):
+class TimeOrder(NamedTuple):
     """The places in the order of time, as `(_DEPTH, strips)`. Padding stays last in its arm."""
 
     order: Array  # the place that has each position
@@ -33,13 +33,13 @@ class FollowUp(NamedTuple):
     position: Array  # of each place, in the flattened array
 
 
-def order_in_time(layout: Layout, time: Array, uncensored: Array) -> FollowUp:
+def order_in_time(layout: Layout, time: Array, uncensored: Array) -> TimeOrder:
     """`time` and `uncensored` are in the order of the table."""
     place = lax.iota(jnp.int32, layout.rows.places)
     group = 2 * jnp.repeat(layout.arm, layout.rows.block) + (~layout.real).astype(jnp.int32)
     keys = group, *(layout.take(lax.stop_gradient(v)) for v in (time, 1 - uncensored))
     lost, order = (v.reshape(-1, _DEPTH).T for v in lax.sort((*keys, place), num_keys=3)[2:])
-    return FollowUp(order, lost > 0, jnp.zeros_like(place).at[order.ravel()].set(place))
+    return TimeOrder(order, lost > 0, jnp.zeros_like(place).at[order.ravel()].set(place))
 
 
 class KaplanMeier(NamedTuple):
@@ -47,7 +47,7 @@ class KaplanMeier(NamedTuple):
 
     layout: Layout
     own: Array  # see `Estimand`; in the sample's type, since long products need all its digits
-    follow_up: FollowUp
+    by_time: TimeOrder
     fitted: None = None
 
     @property
@@ -59,22 +59,22 @@ class KaplanMeier(NamedTuple):
 
 
 def _censor(
-    layout: Layout, own: Array, follow_up: FollowUp, weights: Array, mass: Array, status: Array
+    layout: Layout, own: Array, by_time: TimeOrder, weights: Array, mass: Array, status: Array
 ) -> tuple[Array, Array, Array]:
     rows = layout.rows
     own = jnp.repeat(own[layout.arm], rows.block)
     arm = jnp.repeat(layout.arm, rows.block // _DEPTH)
-    weights, mass, stranded = rows.singly(_apply)(rows, arm, own, follow_up, weights, mass)
+    weights, mass, stranded = rows.singly(_apply)(rows, arm, own, by_time, weights, mass)
     return weights, mass, first_failure(status, (stranded, Status.SHORT_FOLLOW_UP))
 
 
 def _apply(
-    rows: Rows, arm: Array, own: Array, follow_up: FollowUp, weights: Array, mass: Array
+    rows: Rows, arm: Array, own: Array, by_time: TimeOrder, weights: Array, mass: Array
 ) -> tuple[Array, Array, Array]:
     """Also say whether a lost row has none to hand its weight on to."""
     # The loop of `map` keeps XLA from fusing the sum into the gather, which would then be three.
     whole = rows.map(lambda own, w, mass: own.astype(w.dtype) * w + mass, own, weights, mass)
-    held = take_rows(whole, follow_up.order).astype(own.dtype)
+    held = take_rows(whole, by_time.order).astype(own.dtype)
     strips = len(arm)
 
     def go_back(
@@ -89,8 +89,8 @@ def _apply(
     totals = dot(jnp.ones((1, _DEPTH), held.dtype), held)
     behind = beyond_strips(arm, totals, cpu=rows.cpu)[0, strips:]
     start = behind, jnp.ones_like(behind)
-    (_, share), shares = loops.scan(go_back, start, (held, follow_up.lost), reverse=True)
+    (_, share), shares = loops.scan(go_back, start, (held, by_time.lost), reverse=True)
     gain = -jnp.log(nonzero(share))
     at_end = jnp.exp(beyond_strips(arm, gain[None], cpu=rows.cpu)[0, :strips] + gain)
-    factor = take_rows((shares * at_end[None]).astype(mass.dtype).ravel(), follow_up.position)
+    factor = take_rows((shares * at_end[None]).astype(mass.dtype).ravel(), by_time.position)
     return weights * factor, mass * factor, jnp.any(share == 0)

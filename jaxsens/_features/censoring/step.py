@@ -18,11 +18,11 @@ def fit(run: Runner, step: StepData, sample: LaidOut) -> Step:
     """By Cox's model if the step has covariates, and otherwise by Kaplan and Meier's curve."""
     assert step.time is not None
     layout = sample.layout
-    follow_up = run.once(order_in_time, layout, step.time, step.response)
+    by_time = run.once(order_in_time, layout, step.time, step.response)
     if step.x is None:
-        return KaplanMeier(layout, run.once(_as_numbers, sample.own, step.time), follow_up)
+        return KaplanMeier(layout, run.once(_as_numbers, sample.own, step.time), by_time)
     basis = make_basis(run, step.x, sample.table_weights, layout.rows, layout.row)
-    model = CoxModel.of(run, layout, follow_up, step.time, basis, step.columns, sample.weights)
+    model = CoxModel.of(run, layout, by_time, step.time, basis, step.columns, sample.weights)
     return loss(run, step, sample, model, vectors=10)
 
 

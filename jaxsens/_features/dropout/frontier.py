@@ -15,12 +15,14 @@ from jaxsens._presentation import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxsens._analysis.results.source import Source
+    from jaxsens._analysis.results.source import ResultSource
 
 _HALVINGS = 5
 
 
-def plot_frontier(source: "Source", given: object, null: float | None, ax: "Axes | None") -> "Axes":
+def plot_frontier(
+    source: "ResultSource", given: object, null: float | None, ax: "Axes | None"
+) -> "Axes":
     """See `Result.plot_dropout`."""
     setting = source.setting
     if "dropout" not in setting.facts or null is None:
@@ -39,7 +41,7 @@ def plot_frontier(source: "Source", given: object, null: float | None, ax: "Axes
     return plot(_frontier(source, strengths, null), setting, null, ax)
 
 
-def _frontier(source: "Source", strengths: np.ndarray, null: float) -> pd.DataFrame:
+def _frontier(source: "ResultSource", strengths: np.ndarray, null: float) -> pd.DataFrame:
     """The `estimate` and `ci` of a `TippingPoint`, at these Λ of the dropout and a few more.
 
     A tipping point stops at 1 once dropout alone reaches the null. A straight line to that corner

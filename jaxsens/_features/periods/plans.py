@@ -9,7 +9,7 @@ from jaxsens._errors import InputError, listing
 from jaxsens._features.periods.step import fit
 from jaxsens._tables.columns import Column, level_name
 from jaxsens._tables.design.treatment import Treatment, meaning
-from jaxsens._tables.formula.covariates import Design
+from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.sample import SampleStep
 
 NEITHER = 2  # the arm of a row that kept to neither plan
@@ -66,7 +66,7 @@ def attrition(steps: Sequence[SampleStep], arm: int, people: np.ndarray) -> str:
 
 def read_plans(
     columns: Sequence[Column],
-    designs: Sequence[Design],
+    designs: Sequence[DesignMatrix],
     plans: Sequence[Sequence[object]],
     live: np.ndarray,
 ) -> tuple[np.ndarray, Treatment, list[SampleStep]]:

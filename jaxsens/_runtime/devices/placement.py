@@ -1,4 +1,4 @@
-"""What it takes to run each step as a program of its own, wherever the resamples are."""
+"""What it takes to run each routine as a program of its own, wherever the resamples are."""
 
 import abc
 import contextlib
@@ -21,13 +21,13 @@ from jaxsens.core._parts import TINY_PLACES, HostOrDevice, PyTree, Rows, Runner
 
 T = TypeVar("T")
 
-# With up to this many places, a step does not run long enough to repay the compiler's full effort.
+# With up to this many places, a routine does not run long enough to repay full optimising.
 _SMALL = 40_000
 
 
 @dataclasses.dataclass(frozen=True)
 class Placement(Runner, abc.ABC):
-    """A `Runner` that compiles each step. `each` maps the first axis of `own` over resamples."""
+    """A `Runner` that compiles each routine. `each` maps the first axis of `own` over resamples."""
 
     device: Device  # of the full sample
     rows: Rows
@@ -79,23 +79,27 @@ class Placement(Runner, abc.ABC):
     def release(self) -> None:
         """Free what was kept for further slices."""
 
-    def once(self, step: Callable[..., T], *args: PyTree, heavy: bool = False) -> T:
+    def once(self, routine: Callable[..., T], *args: PyTree, heavy: bool = False) -> T:
         effort = Effort.SOME if self.rows.places <= _SMALL else Effort.FULL
         if self.rows.places <= TINY_PLACES:
             effort = Effort.LITTLE if heavy else Effort.LEAST
-        return self._run(step, (args, ()), self.device, effort)
+        return self._run(routine, (args, ()), self.device, effort)
 
     def each(
-        self, step: Callable[..., T], shared: tuple[PyTree, ...], *own: PyTree, heavy: bool = False
+        self,
+        routine: Callable[..., T],
+        shared: tuple[PyTree, ...],
+        *own: PyTree,
+        heavy: bool = False,
     ) -> T:
         effort = Effort.MUCH if heavy else Effort.SOME
         effort = effort if self.rows.places <= _SMALL else Effort.FULL
         scratch = self._scratch(jax.tree.leaves(own)[0].shape[0])
-        return self._run(step, (shared, own), self.where, effort, scratch)
+        return self._run(routine, (shared, own), self.where, effort, scratch)
 
     @contextlib.contextmanager
     def precompiling(self, progress: bool | None) -> Iterator[Self]:
-        """Yield a runner that computes nothing, but starts to compile each step that it is given.
+        """Yield a runner that computes nothing, but starts to compile each routine that it gets.
 
         Its results are shapes. When the block ends, all those programs are ready.
         """
@@ -129,7 +133,7 @@ class Placement(Runner, abc.ABC):
 
     def _run(
         self,
-        step: Callable[..., T],
+        routine: Callable[..., T],
         args: PyTree,
         where: Where,
         effort: Effort,
@@ -138,7 +142,7 @@ class Placement(Runner, abc.ABC):
         leaves, structure = jax.tree.flatten(args)
         sharded = self.rows.axis is not None
         where = self.where if sharded else where
-        recipe = Recipe(step, structure, shapes_of(leaves), where, effort, scratch, sharded)
+        recipe = Recipe(routine, structure, shapes_of(leaves), where, effort, scratch, sharded)
         if self.start is not None:
             return self.start(recipe)
         program = compiler.program(recipe, lambda: None)

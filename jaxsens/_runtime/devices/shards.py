@@ -1,4 +1,4 @@
-"""Rows spread over the devices of a mesh. Each runs every step on its own shard of them."""
+"""Rows spread over the devices of a mesh. Each runs every routine on its own shard of them."""
 
 import contextlib
 import dataclasses
@@ -91,12 +91,12 @@ class OnShards(Placement):
             return jax.tree.map(take, results)
 
     def retry(
-        self, step: Callable[..., T], shared: tuple[PyTree, ...], weights: HostOrDevice, fit: T
+        self, routine: Callable[..., T], shared: tuple[PyTree, ...], weights: HostOrDevice, fit: T
     ) -> T:
         """All devices see the same fits, so they agree on whether any needs it."""
         if self.start is not None or self.fetch(fit.converged).all():  # type: ignore[attr-defined]
             return fit
-        return self.each(step, shared, weights, fit)
+        return self.each(routine, shared, weights, fit)
 
     def _call(self, program: Program, leaves: list[PyTree]) -> PyTree:
         # Programs that exchange sums must not overtake each other.

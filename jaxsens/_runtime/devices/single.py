@@ -51,7 +51,7 @@ class OnDevice(Placement):
 
     def share(self, values: T) -> T:
         def put(value: HostOrDevice) -> HostOrDevice:
-            # A CPU reads a host array where it is, and `device_put` takes as long as a small step.
+            # A CPU reads a host array where it is, and `device_put` takes as long as a routine.
             free = self.rows.cpu and not isinstance(value, jax.Array)
             return value if free else jax.device_put(value, self.device)
 
@@ -105,7 +105,7 @@ class OnDevice(Placement):
         return np.empty(shape, dtype)
 
     def retry(
-        self, step: Callable[..., T], shared: tuple[PyTree, ...], weights: HostOrDevice, fit: T
+        self, routine: Callable[..., T], shared: tuple[PyTree, ...], weights: HostOrDevice, fit: T
     ) -> T:
         """The few resamples that need it go singly through the full sample's program."""
         if self.start is not None:
@@ -121,7 +121,9 @@ class OnDevice(Placement):
             trial = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
             with float64():
                 own = weights[lane]
-            retried = jax.tree.leaves(self.fetch(self.once(step, *shared, own, trial, heavy=True)))
+            retried = jax.tree.leaves(
+                self.fetch(self.once(routine, *shared, own, trial, heavy=True))
+            )
             for leaf, value in zip(leaves, retried, strict=True):
                 leaf[lane] = value
         return jax.tree.unflatten(structure, leaves)

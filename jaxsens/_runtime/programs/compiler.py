@@ -1,4 +1,4 @@
-"""Turns steps into programs: once for each set of shapes, side by side, and through the cache.
+"""Turns routines into programs: once for each set of shapes, side by side, and through the cache.
 
 Compiling ahead, the compiler's options and storing only save time, and lean on parts of JAX that
 may change. Whichever of them it refuses is done without, down to plain `jax.jit`.
@@ -33,16 +33,16 @@ from jaxsens.core._parts import HostOrDevice, PyTree
 
 _MAX_PROGRAMS = 400
 
-# From the leaves of a step's arguments, and then its scratch arrays, to the leaves of its result.
+# From the leaves of a routine's arguments, and then its scratch arrays, to those of its result.
 Executable = Callable[..., Sequence[jax.Array]]
 
 
 @dataclasses.dataclass(eq=False)
 class Program:
-    """A step that is compiled, or soon will be."""
+    """A routine that is compiled, or soon will be."""
 
     recipe: Recipe
-    structure: PyTreeDef  # of the step's result
+    structure: PyTreeDef  # of the routine's result
     shapes: tuple[Shape, ...]  # of that result's leaves
     executable: "Future[Executable]"
     unproven: Path | None = None  # the entry that it was loaded from, until it has run once
@@ -50,7 +50,7 @@ class Program:
 
     @functools.cached_property
     def outputs(self) -> PyTree:
-        """The step's result, as shapes."""
+        """The routine's result, as shapes."""
         skipped = self.recipe.sharded
         return self.structure.unflatten(
             _abstract((size[skipped:], kind)) for size, kind in self.shapes
@@ -58,7 +58,7 @@ class Program:
 
     @functools.cached_property
     def scratches(self) -> list[Shape]:
-        """The arrays that it takes after the step's arguments, to write results into."""
+        """The arrays that it takes after the routine's arguments, to write results into."""
         return [kind for kind in self.shapes if kind == self.recipe.scratch]
 
     def __call__(self, leaves: list[HostOrDevice]) -> PyTree:
@@ -124,11 +124,11 @@ class _Traced(NamedTuple):
         return None
 
     def plain(self) -> Executable:
-        """It is compiled when it is first called. A fault of the step itself is raised then."""
+        """It is compiled when it is first called. A fault of the routine itself is raised then."""
         safeguards = self.recipe.safeguards
         taken = safeguards and _compiler_takes(tuple(safeguards.items()))
         jitted = self.jit(compiler_options=safeguards) if taken else self.jit()
-        # A Python number would be weakly typed, unlike in the traced step.
+        # A Python number would be weakly typed, unlike in the traced routine.
         return lambda *leaves: jitted(*(v if hasattr(v, "dtype") else np.array(v) for v in leaves))
 
 
@@ -172,8 +172,8 @@ def _trace(recipe: Recipe, *, stored: bool) -> _Traced:
 
     def run(*leaves: jax.Array) -> list[jax.Array]:
         shared, own = recipe.structure.unflatten(leaves)
-        step = functools.partial(recipe.step, *shared)
-        results, structure = jax.tree.flatten(jax.vmap(step)(*own) if own else step())
+        routine = functools.partial(recipe.routine, *shared)
+        results, structure = jax.tree.flatten(jax.vmap(routine)(*own) if own else routine())
         structures.append(structure)
         return results
 
@@ -204,7 +204,7 @@ def _trace(recipe: Recipe, *, stored: bool) -> _Traced:
     def named(*leaves: jax.Array) -> Sequence[jax.Array]:
         return inner(*leaves[: len(arguments)])
 
-    named.__name__ = recipe.step.__name__
+    named.__name__ = recipe.routine.__name__
     if stored and getattr(jax.config, "jax_compilation_cache_dir", None):
         # What comes out of JAX's own cache loses its machine code when it is stored again.
         named.__name__ += f"_{secrets.token_hex(8)}"

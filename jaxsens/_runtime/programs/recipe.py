@@ -37,12 +37,12 @@ Where: TypeAlias = Device | Mesh
 
 
 class Recipe(NamedTuple):
-    """A step and the shapes of its arguments, which are `shared` and then `own`.
+    """A routine and the shapes of its arguments, which are `shared` and then `own`.
 
-    The step is mapped over the first axis of `own`, if there is any.
+    The routine is mapped over the first axis of `own`, if there is any.
     """
 
-    step: Callable[..., PyTree]
+    routine: Callable[..., PyTree]
     structure: PyTreeDef  # of the pair (shared, own)
     shapes: tuple[Shape, ...]  # of its leaves
     where: Where  # A mesh splits the first axis of `own`.
@@ -62,7 +62,7 @@ class Recipe(NamedTuple):
 
     @property
     def alone(self) -> bool:
-        """Whether it is a step on a large full sample, while the other cores have no work."""
+        """Whether it is a routine on a large full sample, while the other cores have no work."""
         mapped = self.sharded or self.structure.children()[1].num_leaves > 0
         return self.effort == Effort.FULL and not mapped
 
@@ -78,12 +78,12 @@ class Recipe(NamedTuple):
         )
         return any(
             getattr(node, "foreign", False) or not node.__module__.startswith(ours)
-            for node in (self.step, *_node_types(self.structure))
+            for node in (self.routine, *_node_types(self.structure))
         )
 
     @property
     def options(self) -> dict[str, Any]:
-        """The options that XLA compiles the step with."""
+        """The options that XLA compiles the routine with."""
         if self.devices[0].platform != "cpu":
             return {}
         # Each core has a slice of its own, so splitting one loop among them only adds waiting.
@@ -115,7 +115,7 @@ class Recipe(NamedTuple):
     def describe(self) -> str:
         """The recipe as a text that is the same in every process."""
         client = self.devices[0].client
-        nodes: list[Any] = [self.step, *_node_types(self.structure)]
+        nodes: list[Any] = [self.routine, *_node_types(self.structure)]
         description = (
             [f"{node.__module__}.{node.__qualname__}" for node in nodes],
             without_addresses(self.structure),

@@ -18,7 +18,7 @@ _NO_FOLD = -1.0
 
 
 class Folded:
-    """Runs chains of steps on the folds of one task."""
+    """Runs chains of routines on the folds of one task."""
 
     def __init__(self, task: Task, rows: Rows, resources: Resources) -> None:
         self.task, self.rows, self.progress = task, rows, resources.progress

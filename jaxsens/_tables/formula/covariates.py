@@ -44,7 +44,7 @@ class Covariates:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Design:
+class DesignMatrix:
     """A design matrix without its intercept."""
 
     text: str
@@ -110,7 +110,7 @@ def parse_covariates(spec: object, table: Table, role: str) -> Covariates:
 
 def build(
     covariates: Covariates, columns: Mapping[str, Column], text: set[str], rows: np.ndarray
-) -> Design:
+) -> DesignMatrix:
     """Build the matrix. `text` names the columns that came as text, not as categories."""
     builder = _from_names if covariates.literal else _from_formula
     design = builder(covariates, columns, text, rows)
@@ -171,7 +171,7 @@ def _check_size(widths: Mapping[str, int], n: int, role: str) -> None:
 
 def _from_names(
     covariates: Covariates, columns: Mapping[str, Column], text: set[str], rows: np.ndarray
-) -> Design:
+) -> DesignMatrix:
     expression, peers = covariates.expression, covariates.table.peers
     terms = {name: columns[name] for name in expression.columns}
     for name, column in terms.items():
@@ -182,7 +182,7 @@ def _from_names(
 
 def _main_effects(
     covariates: Covariates, terms: Mapping[str, Any], sources: Mapping[str, tuple[str, ...]], n: int
-) -> Design:
+) -> DesignMatrix:
     """A column for each numeric term, and for each level of a factor but its first."""
     factors = {name: value for name, value in terms.items() if isinstance(value, pd.Categorical)}
     widths = {name: len(factors[name].categories) - 1 if name in factors else 1 for name in terms}
@@ -199,12 +199,12 @@ def _main_effects(
             vectors.append(np.asarray(value, np.float64))
     constant = tuple(name for name in terms if not widths[name])
     matrix = from_columns(vectors, n, covariates.table.owners)
-    return Design(covariates.expression.text, matrix, tuple(parts), factors, constant)
+    return DesignMatrix(covariates.expression.text, matrix, tuple(parts), factors, constant)
 
 
 def _from_formula(
     covariates: Covariates, columns: Mapping[str, Column], text: set[str], rows: np.ndarray
-) -> Design:
+) -> DesignMatrix:
     expression, role, peers = covariates.expression, covariates.role, covariates.table.peers
     terms = operators.terms(expression, role)
     factors: dict[str, pd.Categorical] = {}
@@ -247,7 +247,7 @@ def _from_formula(
     categorical = {code for code in values if expression.readable(code) in factors}
     matrix, parts = interactions.build(expression, terms, values, categorical, rows, role)
     constant = tuple(name for name, factor in factors.items() if len(factor.categories) == 1)
-    return Design(expression.text, matrix, tuple(parts), factors, constant)
+    return DesignMatrix(expression.text, matrix, tuple(parts), factors, constant)
 
 
 def _holds_levels(value: Any) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsens._errors import InputError, listing
 from jaxsens._tables.columns import Column, as_typed, is_categorical, level_name, numbers, plain
 from jaxsens._tables.formula import covariates, evaluation
-from jaxsens._tables.formula.covariates import Covariates, Design
+from jaxsens._tables.formula.covariates import Covariates, DesignMatrix
 from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.table import Table
 
@@ -109,7 +109,7 @@ def _as_columns(at: Mapping[object, object]) -> dict[object, object]:
 
 
 def _with_new_rows(
-    terms: Covariates, design: Design, columns: Mapping[str, Column], new: Table, n: int
+    terms: Covariates, design: DesignMatrix, columns: Mapping[str, Column], new: Table, n: int
 ) -> np.ndarray:
     count, expression = len(new.index), terms.expression
     stacked = {

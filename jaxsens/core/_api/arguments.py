@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsens._errors import AnalysisWarning, InputError, check_choice
-from jaxsens.core._inference.plans import RESAMPLINGS
+from jaxsens.core._inference.resamplers import RESAMPLINGS
 from jaxsens.core._inference.sampling import Sampling
 from jaxsens.core._problem.conflicts import check_together
 

@@ -17,7 +17,7 @@ from jaxsens.core._api.arguments import (
     device_of,
 )
 from jaxsens.core._api.every_arm import count_arms, of_every_arm
-from jaxsens.core._api.problem import Options, Problem, as_problem, solver_at
+from jaxsens.core._api.problem import BoundsOptions, Problem, as_problem, solver_at
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.status import Bounds
 from jaxsens.core._inference.sampling import Sampling
@@ -39,7 +39,7 @@ def bootstrap(
     resampling: str = "multinomial",
     slice_size: int | None = None,
     by_arm: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[BoundsOptions],
 ) -> Bounds:
     """`bounds` in each of `n_boot` resamples of the rows, as one compiled program.
 
@@ -117,11 +117,11 @@ def _bootstrap(
     slicing: Slicing,
     arms: int | None,
 ) -> Bounds:
-    plan, valid = sampling.plan(seed, problem.data.y, problem.data.rows)
+    resampler, valid = sampling.resampler(seed, problem.data.y, problem.data.rows)
 
     def means(problem: Problem) -> Bounds:
         study = problem.fit(valid, resampled=True)
-        return mean_draws(study, plan, seed, solver_at(study, lambdas), slicing)
+        return mean_draws(study, resampler, seed, solver_at(study, lambdas), slicing)
 
     if arms is not None:
         return of_every_arm(means, problem, arms)

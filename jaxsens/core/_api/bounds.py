@@ -20,7 +20,7 @@ from jaxsens.core._api.arguments import (
     working_type,
 )
 from jaxsens.core._api.every_arm import count_arms, of_every_arm
-from jaxsens.core._api.problem import Options, Problem, as_problem, solver_at
+from jaxsens.core._api.problem import BoundsOptions, Problem, as_problem, solver_at
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.numerics import epsilon
 from jaxsens.core._base.runner import INLINE
@@ -97,7 +97,7 @@ def bounds(
         -3.9
     """
     given = locals()
-    problem = as_problem(x, a, y, **{name: given[name] for name in Options.__annotations__})
+    problem = as_problem(x, a, y, **{name: given[name] for name in BoundsOptions.__annotations__})
     found = full_bounds(problem, as_lambdas(lambdas, problem.data.y))
     problem.check_model(found.status)
     return found
@@ -115,7 +115,7 @@ def arm_bounds(
     a: ArrayLike,
     y: ArrayLike | Censored,
     lambdas: Lambdas,
-    **options: Unpack[Options],
+    **options: Unpack[BoundsOptions],
 ) -> Bounds:
     """The least and greatest mean of each arm, over the estimand's population.
 
@@ -156,7 +156,7 @@ def worst_case_weights(
     a: ArrayLike,
     y: ArrayLike | Censored,
     Lambda: ArrayLike,
-    **options: Unpack[Options],
+    **options: Unpack[BoundsOptions],
 ) -> Bounds:
     """The weights that attain the lower and the upper bound at one Λ.
 
@@ -200,7 +200,11 @@ def _worst_case_weights(problem: Problem, lambdas: Array) -> Bounds:
 
 
 def shifted_estimate(
-    x: Histories, a: ArrayLike, y: ArrayLike | Censored, h: ArrayLike, **options: Unpack[Options]
+    x: Histories,
+    a: ArrayLike,
+    y: ArrayLike | Censored,
+    h: ArrayLike,
+    **options: Unpack[BoundsOptions],
 ) -> Array:
     """The estimate if each row's true log odds of treatment are the fitted ones less `h`.
 

@@ -11,7 +11,7 @@ from jaxsens._features.censoring.censored import Censored
 from jaxsens.core._api.arguments import Histories, Lambdas, as_labels, as_lambdas, as_sampling
 from jaxsens.core._api.bootstrap import resampled
 from jaxsens.core._api.bounds import full_bounds
-from jaxsens.core._api.problem import Options, Problem, as_problem
+from jaxsens.core._api.problem import BoundsOptions, Problem, as_problem
 from jaxsens.core._base.derivatives import jacobian
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._inference.normal import critical_value, normal_limits, standard_error
@@ -32,7 +32,7 @@ def guarded_interval(
     strata: ArrayLike | None = None,
     resampling: str = "multinomial",
     slice_size: int | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[BoundsOptions],
 ) -> Interval:
     """The percentile interval, with a phantom worst-case row in each arm of each resample.
 
@@ -63,7 +63,7 @@ def analytic_interval(
     alpha: ArrayLike = 0.05,
     cluster: ArrayLike | None = None,
     strata: ArrayLike | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[BoundsOptions],
 ) -> Interval:
     """Each bound less or plus z standard errors, which come from its derivatives by the weights.
 

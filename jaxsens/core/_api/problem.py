@@ -57,7 +57,7 @@ _SPELLING = {
 }
 
 
-class Options(TypedDict, total=False):
+class BoundsOptions(TypedDict, total=False):
     """The keyword arguments of `bounds`."""
 
     weights: ArrayLike | None

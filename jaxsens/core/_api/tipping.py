@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxsens._errors import InputError
 from jaxsens._features.censoring.censored import Censored
 from jaxsens.core._api.arguments import Histories, as_scalar
-from jaxsens.core._api.problem import Options, Problem, as_problem, solver_at
+from jaxsens.core._api.problem import BoundsOptions, Problem, as_problem, solver_at
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.numerics import epsilon
 from jaxsens.core._base.status import Bounds, Status
@@ -23,7 +23,7 @@ def tipping_point(
     a: ArrayLike,
     y: ArrayLike | Censored,
     null: ArrayLike | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[BoundsOptions],
 ) -> Array:
     """The least Λ at which the bounds reach `null`. The models are fitted once.
 

@@ -210,12 +210,12 @@ def _fit_weights(problem: Problem) -> Weights:
 def _resample(
     seed: Array, problem: Problem, sampling: Sampling, function: Traced, *, slicing: Slicing
 ) -> tuple[PyTree, Array]:
-    plan, valid = sampling.plan(seed, problem.data.y, problem.data.rows)
+    resampler, valid = sampling.resampler(seed, problem.data.y, problem.data.rows)
     study = _study(problem, valid, resampled=True)
     full = _in_table(problem, study, study.weighted)
 
     def one(number: Array) -> tuple[object, Array]:
-        found = _in_table(problem, study, refit(INLINE, study, plan, number))
+        found = _in_table(problem, study, refit(INLINE, study, resampler, number))
         good = found.status == Status.OK
 
         def unless_failed(value: Array) -> Array:

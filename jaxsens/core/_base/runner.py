@@ -1,8 +1,8 @@
-"""An analysis is a chain of steps, and a runner decides how they become programs.
+"""An analysis is a chain of routines, and a runner decides how they become programs.
 
-A step is a module-level function of pytrees. The code between steps only passes values along: it
-may read shapes, but no numbers. So the same chain can be traced as one program, as the public core
-does, or run as many small ones that are compiled side by side and shared among analyses.
+A routine is a module-level function of pytrees. The code between routines only passes values along:
+it may read shapes, but no numbers. So the same chain can be traced as one program, as the public
+core does, or run as many small ones that are compiled side by side and shared among analyses.
 """
 
 from collections.abc import Callable
@@ -18,30 +18,34 @@ T = TypeVar("T")
 
 
 class Runner:
-    """Calls each step inside the caller's trace, which supplies the `vmap` over resamples.
+    """Calls each routine inside the caller's trace, which supplies the `vmap` over resamples.
 
-    A `heavy` step runs so much longer than others of its kind that it is worth optimising more.
+    A `heavy` routine runs so much longer than others of its kind that it is worth optimising more.
     """
 
-    def once(self, step: Callable[..., T], *args: PyTree, heavy: bool = False) -> T:
-        """Run a step on the full sample."""
-        return step(*args)
+    def once(self, routine: Callable[..., T], *args: PyTree, heavy: bool = False) -> T:
+        """Run a routine on the full sample."""
+        return routine(*args)
 
     def each(
-        self, step: Callable[..., T], shared: tuple[PyTree, ...], *own: PyTree, heavy: bool = False
+        self,
+        routine: Callable[..., T],
+        shared: tuple[PyTree, ...],
+        *own: PyTree,
+        heavy: bool = False,
     ) -> T:
-        """Run `step(*shared, *own)` for each resample. They differ in `own` alone."""
-        return step(*shared, *own)
+        """Run `routine(*shared, *own)` for each resample. They differ in `own` alone."""
+        return routine(*shared, *own)
 
     def order(self, a: Array, key: Array, count: ArrayLike) -> Array:
         """The first `count` rows, sorted by whether `a` is 0 and then by `key`; and the rest."""
         return self.once(_order, a, key, count)
 
     def retry(
-        self, step: Callable[..., T], shared: tuple[PyTree, ...], weights: Array, fit: T
+        self, routine: Callable[..., T], shared: tuple[PyTree, ...], weights: Array, fit: T
     ) -> T:
-        """`each`, for a step that returns `fit` as it is if `fit.converged`, as it mostly has."""
-        return self.each(step, shared, weights, fit)
+        """`each`, for a routine that returns `fit` as it is if that has converged."""
+        return self.each(routine, shared, weights, fit)
 
 
 def _order(a: Array, key: Array, count: ArrayLike) -> Array:
@@ -57,9 +61,13 @@ class FullSample(Runner):
         self._run = run
 
     def each(
-        self, step: Callable[..., T], shared: tuple[PyTree, ...], *own: PyTree, heavy: bool = False
+        self,
+        routine: Callable[..., T],
+        shared: tuple[PyTree, ...],
+        *own: PyTree,
+        heavy: bool = False,
     ) -> T:
-        return self._run.once(step, *shared, *own, heavy=heavy)
+        return self._run.once(routine, *shared, *own, heavy=heavy)
 
 
 INLINE = Runner()

@@ -17,7 +17,7 @@ from jaxsens.core._base.typing import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
-class _Code:
+class _Operations:
     """Two share their programs if their keys are equal."""
 
     key: object
@@ -34,7 +34,7 @@ class Traced:
     """
 
     arrays: list[Array]
-    code: _Code = static()
+    code: _Operations = static()
     largest: int = static()  # the size of the largest array that it makes
 
     @classmethod
@@ -49,19 +49,19 @@ class Traced:
                 "call inside jax.shard_map or jax.sharding.auto_axes."
             )
         if not jax.sharding.get_abstract_mesh().empty:  # A trace would fix how its inputs vary.
-            return cls([], _Code(object(), lambda _, value: function(value)), largest)
+            return cls([], _Operations(object(), lambda _, value: function(value)), largest)
 
         def run(arrays: list[Array], value: PyTree) -> PyTree:
             results = jaxpr_as_fun(ClosedJaxpr(jaxpr, arrays))(*jax.tree.leaves(value))
             return jax.tree.unflatten(structure, results)
 
-        return cls(list(trace.consts), _Code((structure, *_operations(jaxpr)), run), largest)
+        return cls(list(trace.consts), _Operations((structure, *_key(jaxpr)), run), largest)
 
     def __call__(self, value: PyTree) -> PyTree:
         return self.code.run(self.arrays, value)
 
 
-def _operations(jaxpr: Jaxpr) -> Iterator[object]:
+def _key(jaxpr: Jaxpr) -> Iterator[object]:
     """Inner programs and rules go by identity, which JAX keeps for what it has traced before."""
     numbers = {v: i for i, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 

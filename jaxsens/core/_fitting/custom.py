@@ -14,7 +14,7 @@ from jaxsens.core._base.runner import Runner
 from jaxsens.core._base.user_code import UserCode
 from jaxsens.core._fitting.basis import Covariates
 from jaxsens.core._fitting.optax import OptaxModel, is_float
-from jaxsens.core._fitting.propensity import Design, Features, Propensity
+from jaxsens.core._fitting.propensity import Design, ModelColumns, Propensity
 from jaxsens.core._fitting.protocol import Fit, Params, PropensityModel
 from jaxsens.core._kernels.rows import Rows, take_rows
 
@@ -38,9 +38,9 @@ class _Custom(Propensity):
 
     def features(
         self, run: Runner, x: Covariates, weights: Array, rows: Rows, order: Array
-    ) -> Features:
+    ) -> ModelColumns:
         values = run.once(_transform, self, x, weights) if self.weighs_features else x
-        return Features(run.once(take_rows, values, order))
+        return ModelColumns(run.once(take_rows, values, order))
 
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:
         return run.once(_fit, self, design, None, weights, heavy=True)

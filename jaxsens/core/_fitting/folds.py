@@ -61,7 +61,7 @@ def _log_odds(model: Propensity, design: Design, fit: Fit) -> Array:
 
 
 def normal_inverse(part: Part, out: Array) -> Array:
-    """A step: the inverse of the training rows' cross-products."""
+    """A routine: the inverse of the training rows' cross-products."""
     products = part.rows.sum(
         lambda w, fold, z: gram(_training(w, fold, out), z), part.weights, part.fold, part.z
     )
@@ -69,7 +69,7 @@ def normal_inverse(part: Part, out: Array) -> Array:
 
 
 def least_squares(part: Part, out: Array, inverted: Array, target: Array) -> Array:
-    """A step: the coefficients of `target`, given `normal_inverse`."""
+    """A routine: the coefficients of `target`, given `normal_inverse`."""
 
     def term(weights: Array, fold: Array, z: Array, target: Array) -> Array:
         return dot(_training(weights, fold, out) * target, z)
@@ -80,7 +80,7 @@ def least_squares(part: Part, out: Array, inverted: Array, target: Array) -> Arr
 def near_quantile(
     part: Part, y: Array, tau: Array, width: Array, out: Array, inverted: Array, start: Array
 ) -> Array:
-    """A step: nearly the τ-quantile regression, from its loss smoothed over `width`.
+    """A routine: nearly the τ-quantile regression, from its loss smoothed over `width`.
 
     It takes Barzilai-Borwein steps, each of two thin products for all the folds.
     """
@@ -112,5 +112,5 @@ def near_quantile(
 
 
 def exact_quantile(tau: Array, rows: Rows, z: Array, y: Array, weights: Array) -> Array:
-    """A step: the τ-quantile regression of each fold's own rows."""
+    """A routine: the τ-quantile regression of each fold's own rows."""
     return quantile_regression(z, y, weights, tau, weights, rows)

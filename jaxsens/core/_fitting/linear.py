@@ -26,7 +26,7 @@ from jaxsens.core._fitting.likelihood import (
     score,
 )
 from jaxsens.core._fitting.newton import evaluate, newton
-from jaxsens.core._fitting.propensity import Design, Features, Propensity
+from jaxsens.core._fitting.propensity import Design, ModelColumns, Propensity
 from jaxsens.core._fitting.protocol import Fit, Params, PropensityModel
 from jaxsens.core._fitting.quasi_newton import WarmStart, quasi_newton, warm_start
 from jaxsens.core._kernels.rows import Rows, take_rows
@@ -69,9 +69,9 @@ class Regression(Propensity):
 
     def features(
         self, run: Runner, x: Covariates, weights: Array, rows: Rows, order: Array
-    ) -> Features:
+    ) -> ModelColumns:
         basis = make_basis(run, x, weights, rows, order)
-        return Features(basis.z, basis.kept)
+        return ModelColumns(basis.z, basis.kept)
 
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:
         zeros = np.zeros(self.size * design.features.shape[1], design.features.dtype)
@@ -147,8 +147,8 @@ class Ridge(Regression):
 
     def features(
         self, run: Runner, x: Covariates, weights: Array, rows: Rows, order: Array
-    ) -> Features:
-        return Features(run.once(take_rows, run.once(_standardised, x, weights), order))
+    ) -> ModelColumns:
+        return ModelColumns(run.once(take_rows, run.once(_standardised, x, weights), order))
 
 
 def _standardised(x: Array, weights: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxsens.core._kernels.rows import Rows
 T = TypeVar("T")
 
 
-class Features(NamedTuple):
+class ModelColumns(NamedTuple):
     """A model's columns, made once from the covariates."""
 
     values: Array
@@ -36,7 +36,7 @@ class Design(NamedTuple):
 
 
 class Propensity(abc.ABC):
-    """A pytree whose methods that take a `Runner` are chains of steps."""
+    """A pytree whose methods that take a `Runner` are chains of routines."""
 
     # It is the user's code: it gets no padded columns, cannot skip the padded rows, and its
     # programs are not kept on disk.
@@ -51,7 +51,7 @@ class Propensity(abc.ABC):
     @abc.abstractmethod
     def features(
         self, run: Runner, x: Covariates, weights: Array, rows: Rows, order: Array
-    ) -> Features:
+    ) -> ModelColumns:
         """Make the features of the rows in `order`. The others are in the order of the table."""
 
     @abc.abstractmethod
@@ -101,7 +101,7 @@ class FittedPropensity(NamedTuple):
     design: Design
     full: Fit
     start: Params
-    kept: Array | None  # see `Features`
+    kept: Array | None  # see `ModelColumns`
 
     @classmethod
     def of(

@@ -9,7 +9,7 @@ from jax import Array
 from jaxsens.core._base.numerics import static
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._fitting.basis import Covariates
-from jaxsens.core._fitting.propensity import Design, Features, Propensity
+from jaxsens.core._fitting.propensity import Design, ModelColumns, Propensity
 from jaxsens.core._fitting.protocol import Fit, Params
 from jaxsens.core._kernels.rows import Rows, take_rows
 
@@ -23,8 +23,8 @@ class FixedScores(Propensity):
 
     def features(
         self, run: Runner, x: Covariates, weights: Array, rows: Rows, order: Array
-    ) -> Features:
-        return Features(run.once(_logits, self, x, order))
+    ) -> ModelColumns:
+        return ModelColumns(run.once(_logits, self, x, order))
 
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:
         return Fit((), True)

@@ -1,4 +1,4 @@
-"""The plan of the public core, from labels that may be traced."""
+"""The resampler of the public core, from labels that may be traced."""
 
 import dataclasses
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsens.core._base.numerics import static
-from jaxsens.core._inference.plans import Multinomial, Plan, Poisson, Units
+from jaxsens.core._inference.resamplers import Multinomial, Poisson, Resampler, Units
 from jaxsens.core._inference.units import number_units
 from jaxsens.core._kernels.rows import Rows
 
@@ -21,8 +21,8 @@ class Sampling:
     strata: Array | None
     poisson: bool = static()
 
-    def plan(self, seed: Array, y: Array, rows: Rows) -> tuple[Plan, Array | bool]:
-        """The plan, and whether each stratum has the two units that a variance needs."""
+    def resampler(self, seed: Array, y: Array, rows: Rows) -> tuple[Resampler, Array | bool]:
+        """The resampler, and whether each stratum has the two units that a variance needs."""
         if self.cluster is None and self.strata is None:
             return Poisson(seed) if self.poisson else Multinomial.of(seed, len(y)), True
         units = number_units(len(y), self.cluster, self.strata)

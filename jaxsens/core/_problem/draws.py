@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsens.core._base import loops
 from jaxsens.core._base.runner import INLINE
 from jaxsens.core._base.status import Bounds, Status
-from jaxsens.core._inference.plans import Plan
+from jaxsens.core._inference.resamplers import Resampler
 from jaxsens.core._kernels import slices
 from jaxsens.core._kernels.arms import Solver
 from jaxsens.core._problem.line import means_of, resample
@@ -24,7 +24,7 @@ from jaxsens.core._problem.values import Study
 # With fewer places, compiling the resamples twice would take longer than float32 saves.
 _FLOAT32_PLACES = 10_000
 
-_Inputs = tuple[Study, Plan, Array, Solver]
+_Inputs = tuple[Study, Resampler, Array, Solver]
 
 
 class Slicing(NamedTuple):
@@ -45,15 +45,17 @@ class Slicing(NamedTuple):
         return -(-self.n_boot // -(-self.n_boot // (self.most or usual)))
 
 
-def mean_draws(study: Study, plan: Plan, seed: Array, solver: Solver, slicing: Slicing) -> Bounds:
+def mean_draws(
+    study: Study, resampler: Resampler, seed: Array, solver: Solver, slicing: Slicing
+) -> Bounds:
     """Each arm's bounds in each resample."""
     wide, places = study.weights.dtype == np.float64, study.layout.rows.places
     mixed = wide and study.method.float32 and places > _FLOAT32_PLACES
-    return (_mixed if mixed else _exact)(slicing, (study, plan, seed, solver))
+    return (_mixed if mixed else _exact)(slicing, (study, resampler, seed, solver))
 
 
-def _one(study: Study, plan: Plan, seed: Array, solver: Solver, number: Array) -> Bounds:
-    (found,), offset, status = resample(INLINE, study, plan, seed, [solver], number, number)
+def _one(study: Study, resampler: Resampler, seed: Array, solver: Solver, number: Array) -> Bounds:
+    (found,), offset, status = resample(INLINE, study, resampler, seed, [solver], number, number)
     return means_of(study, found, offset, status)
 
 

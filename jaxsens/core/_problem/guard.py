@@ -41,7 +41,7 @@ def make_guard(
     weights: tuple[Array, Array, Array],
     value: Array,
 ) -> Guard:
-    """A step. `weights` are the sample's, the population's, and those of the rows with outcomes."""
+    """A routine. `weights` are the sample's, the population's, and the rows' with outcomes."""
     base, population_weights, seen = weights
     arm = jnp.repeat(layout.arm, layout.rows.block)
     inside = arm[None] == np.arange(2, dtype=np.int32)[:, None]
@@ -83,7 +83,7 @@ def draw_phantom(
     number: Array,
     fit: Fit,
 ) -> Phantom:
-    """A step: the phantoms of the resample with this number."""
+    """A routine: the phantoms of the resample with this number."""
     dtype = guard.weight.dtype
     words = random_words(seed, number, jnp.asarray(_POSITION))[:, 0]
     point = (words.astype(dtype) + 0.5) / 2.0**32 * guard.reach[:, -1]

@@ -17,7 +17,7 @@ from jaxsens.core._base.runner import Runner
 from jaxsens.core._base.status import Bounds
 from jaxsens.core._base.typing import PyTree
 from jaxsens.core._fitting.protocol import Fit
-from jaxsens.core._inference.plans import Plan, resample_weights
+from jaxsens.core._inference.resamplers import Resampler, resample_weights
 from jaxsens.core._problem.populations import populate
 from jaxsens.core._problem.scales import arm_means
 from jaxsens.core._problem.values import Limits, Study, Weighted
@@ -28,21 +28,21 @@ from jaxsens.core._selection.treatment import weigh_by_treatment
 def resample(
     run: Runner,
     study: Study,
-    plan: Plan,
+    resampler: Resampler,
     seed: Array,
     solvers: Sequence[PyTree],
     item: Array,
     number: Array,
 ) -> Limits:
-    """Both halves. The `plan` makes the counts from the `item`."""
-    weighted = refit(run, study, plan, item)._replace(draw=(seed, number))
+    """Both halves. The `resampler` makes the counts from the `item`."""
+    weighted = refit(run, study, resampler, item)._replace(draw=(seed, number))
     return study.statistic.limits(run, study, weighted, solvers)
 
 
-def refit(run: Runner, study: Study, plan: Plan, item: Array) -> Weighted:
+def refit(run: Runner, study: Study, resampler: Resampler, item: Array) -> Weighted:
     """The first half: draw a resample, fit each step of selection to it, and weigh its rows."""
     layout = study.layout
-    shared = plan, layout.rows, layout.row, study.weights, np.zeros((), study.row_type)
+    shared = resampler, layout.rows, layout.row, study.weights, np.zeros((), study.row_type)
     counted = run.each(resample_weights, shared, item, heavy=layout.rows.many)
     fits = [None if model is None else model.refit(run, counted) for model in study.models]
     return weigh(run, study, counted, fits)

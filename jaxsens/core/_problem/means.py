@@ -17,7 +17,7 @@ from jaxsens.core._selection.protocol import RowWeights
 from jaxsens.core._selection.treatment import odds_against_arms
 
 
-class SortedOutcome(NamedTuple):
+class SortedSample(NamedTuple):
     """The outcomes, by which the layout is sorted. With no covariates, they suit any model."""
 
     layout: Layout
@@ -28,7 +28,7 @@ class SortedOutcome(NamedTuple):
     deviation: Array  # their root mean square, in the rows whose outcomes are read
     least_weight: Array  # of those that are not zero; the greatest is 1
 
-    def arms(self, rows: RowWeights, refitted: "Refitted") -> Arms:
+    def arms(self, rows: RowWeights, inputs: "MeanInputs") -> Arms:
         """The problem that a solver gets."""
         layout = self.layout
 
@@ -41,21 +41,21 @@ class SortedOutcome(NamedTuple):
             self.estimand.own[layout.arm].astype(rows.weights.dtype),
             blocks(rows.weights),
             blocks(rows.mass),
-            blocks(self.value if refitted.value is None else refitted.value),
+            blocks(self.value if inputs.value is None else inputs.value),
             blocks(self.value),
             spread=self.spread,
             target=rows.target,
-            phantom=refitted.phantom,
+            phantom=inputs.phantom,
             further=tuple(odds._replace(against=blocks(odds.against)) for odds in rows.further),
-            odds=refitted.odds,
+            odds=inputs.odds,
         )
 
-    def solve(self, solver: Solver, rows: RowWeights, refitted: "Refitted") -> Array:
+    def solve(self, solver: Solver, rows: RowWeights, inputs: "MeanInputs") -> Array:
         """Each arm's least and greatest mean of its values."""
-        return solver.limits(self.arms(rows, refitted))
+        return solver.limits(self.arms(rows, inputs))
 
 
-class Refitted(NamedTuple):
+class MeanInputs(NamedTuple):
     """What some estimators, intervals and models need of a resample, beside its weights."""
 
     value: Array | None = None  # its own residuals
@@ -67,9 +67,9 @@ class Refitted(NamedTuple):
 class Means(NamedTuple):
     """A `Statistic`. Its solvers are those of the estimators and the sensitivity models."""
 
-    frame: SortedOutcome
+    frame: SortedSample
     regression: Outcome | None
-    full: Refitted = Refitted()
+    full: MeanInputs = MeanInputs()
     guard: Guard | None = None
     fold: Array | None = None
     model_x: Array | None = None
@@ -98,16 +98,14 @@ class Means(NamedTuple):
         self, run: Runner, study: Study, weighted: Weighted, solvers: Sequence[Solver]
     ) -> Limits:
         """The second half of a resample: refit what needs the outcomes, and find the extremes."""
-        rows, refitted = weighted.rows, self.refit(run, study, weighted)
-        found = [
-            run.each(SortedOutcome.solve, (self.frame, one), rows, refitted) for one in solvers
-        ]
-        return Limits(found, refitted.offset, rows.status)
+        rows, inputs = weighted.rows, self.refit(run, study, weighted)
+        found = [run.each(SortedSample.solve, (self.frame, one), rows, inputs) for one in solvers]
+        return Limits(found, inputs.offset, rows.status)
 
     def full_limits(self, run: Runner, study: Study, solver: Solver) -> Array:
-        return run.once(SortedOutcome.solve, self.frame, solver, study.full, self.full)
+        return run.once(SortedSample.solve, self.frame, solver, study.full, self.full)
 
-    def refit(self, run: Runner, study: Study, weighted: Weighted) -> Refitted:
+    def refit(self, run: Runner, study: Study, weighted: Weighted) -> MeanInputs:
         """The outcome regressions, the guard's phantoms and a user's model's odds, as needed."""
         method, rows, fit = study.method, weighted.rows, weighted.fits[0]
         treatment = study.treatment.model, study.design
@@ -122,13 +120,13 @@ class Means(NamedTuple):
             phantom = run.each(draw_phantom, known, number, fit)
         if method.sensitivity is not None:
             odds = run.each(odds_against_arms, treatment, fit)
-        return Refitted(value, offset, phantom, odds)
+        return MeanInputs(value, offset, phantom, odds)
 
 
 def _augment(
-    frame: SortedOutcome, outcome: Outcome, weights: Array, target: Array, population: Array | None
+    frame: SortedSample, outcome: Outcome, weights: Array, target: Array, population: Array | None
 ) -> tuple[Array, Array]:
-    """Refit the outcome regressions, to the `value` and `offset` of `Refitted`.
+    """Refit the outcome regressions, to the `value` and `offset` of `MeanInputs`.
 
     `population` has the weights of the rows to predict for, if not those of the rows to fit.
     """
@@ -137,7 +135,7 @@ def _augment(
     return value, predicted_mean(frame, predictions, target)
 
 
-def predicted_mean(frame: SortedOutcome, predictions: Array, target: Array) -> Array:
+def predicted_mean(frame: SortedSample, predictions: Array, target: Array) -> Array:
     """The mean of each arm's predictions over its target rows."""
     own, other, _ = (flags.astype(target.dtype) for flags in frame.estimand)
     total = own * jnp.diag(predictions) + other * jnp.diag(predictions[:, ::-1])

@@ -8,11 +8,11 @@ from jaxsens.core._base.numerics import dot, nonzero
 from jaxsens.core._base.runner import FullSample, Runner
 from jaxsens.core._fitting.basis import make_basis
 from jaxsens.core._fitting.outcome import Outcome, fit_outcome
-from jaxsens.core._fitting.propensity import Features
+from jaxsens.core._fitting.propensity import ModelColumns
 from jaxsens.core._kernels.layout import Layout
 from jaxsens.core._kernels.rows import Rows, take_rows
 from jaxsens.core._problem.guard import make_guard
-from jaxsens.core._problem.means import Means, Refitted, SortedOutcome, predicted_mean
+from jaxsens.core._problem.means import MeanInputs, Means, SortedSample, predicted_mean
 from jaxsens.core._problem.method import Method
 from jaxsens.core._problem.study import fit_study, in_layout, lay_out
 from jaxsens.core._problem.values import Data, Study
@@ -46,12 +46,12 @@ def prepare(run: Runner, data: Data, method: Method, *, resampled: bool) -> Stud
     elif estimator.models_outcome:
         basis = make_basis(run, outcome_x, table_weights, rows, layout.row)
     if basis is not None and data.outcome_x is None and method.propensity.orthonormal:
-        features = Features(basis.z, basis.kept)
+        features = ModelColumns(basis.z, basis.kept)
 
     sample = LaidOut(layout, table_weights, weights, method.estimand.own, resampled)
     study = fit_study(run, data, method, sample, sign, features)
 
-    frame = SortedOutcome(layout, method.estimand, value, centre, *sizes)
+    frame = SortedSample(layout, method.estimand, value, centre, *sizes)
     plain_y = method.sensitivity is not None and not estimator.augmented
     means = Means(
         frame,
@@ -64,7 +64,7 @@ def prepare(run: Runner, data: Data, method: Method, *, resampled: bool) -> Stud
         means = means._replace(full=means.refit(FullSample(run), study, study.weighted))
     elif estimator.augmented:
         offset = run.once(predicted_mean, frame, predictions, study.full.target)
-        means = means._replace(full=Refitted(value, offset))
+        means = means._replace(full=MeanInputs(value, offset))
     if method.guarded:
         value = value if means.full.value is None else means.full.value
         each = weights, study.weighted.population, study.full.weights
@@ -114,7 +114,7 @@ def _compared(weights: Array, level: Array) -> Array:
 def _lay_out(
     order: Array, a: Array, value: Array, weights: Array, read: Array, rows: Rows
 ) -> tuple[Layout, Array, Array, Array, Array, Array, Array]:
-    """`lay_out`, with the values in the layout too; and the sizes of a `SortedOutcome`."""
+    """`lay_out`, with the values in the layout too; and the sizes of a `SortedSample`."""
     layout, weights, sign = lay_out(order, a, weights, rows)
     value = layout.take(value)
     size, fixed = lax.stop_gradient((jnp.abs(value), weights))

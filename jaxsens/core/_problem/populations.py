@@ -45,7 +45,7 @@ def as_population(estimand: str, trim: object) -> Population | None:
 def populate(
     model: Propensity, design: Design, population: Population, weights: Array, fit: Fit
 ) -> Array:
-    """A step: the weights of a resample's population, under its own fit."""
+    """A routine: the weights of a resample's population, under its own fit."""
 
     def blocks(features: Array, weights: Array) -> Array:
         log_odds = model.log_odds(fit.params, features).astype(weights.dtype)

@@ -13,7 +13,7 @@ from jaxsens.core._base.status import Bounds
 from jaxsens.core._kernels.arms import Arms, Solver
 from jaxsens.core._kernels.rows import Rows
 from jaxsens.core._problem.line import means_of, weigh
-from jaxsens.core._problem.means import Means, Refitted, SortedOutcome
+from jaxsens.core._problem.means import MeanInputs, Means, SortedSample
 from jaxsens.core._problem.scales import contrast
 from jaxsens.core._problem.values import Study
 from jaxsens.core._selection.protocol import RowWeights
@@ -36,7 +36,7 @@ def bounds_solver(run: Runner, study: Study, lambdas: Array) -> Solver:
     assert means.regression is not None
     z, stage = means.regression.basis.z, None
     if not study.method.folds:
-        arms = run.once(SortedOutcome.arms, means.frame, study.full, means.full)
+        arms = run.once(SortedSample.arms, means.frame, study.full, means.full)
         stage = run.once(estimator.first_stage, arms, z, lambdas, heavy=True)
     for fold in np.arange(study.method.folds, dtype=z.dtype):
         arms = run.once(_other_folds, means.frame, study.full, means.fold, fold)
@@ -45,9 +45,9 @@ def bounds_solver(run: Runner, study: Study, lambdas: Array) -> Solver:
     return estimator.solver(lambdas, stage)
 
 
-def _other_folds(frame: SortedOutcome, rows: RowWeights, folds: Array, fold: Array) -> Arms:
+def _other_folds(frame: SortedSample, rows: RowWeights, folds: Array, fold: Array) -> Arms:
     weights, mass = (jnp.where(folds == fold, 0, v) for v in (rows.weights, rows.mass))
-    return frame.arms(rows._replace(weights=weights, mass=mass), Refitted())
+    return frame.arms(rows._replace(weights=weights, mass=mass), MeanInputs())
 
 
 def _in_fold(stage: Array, fitted: Array, folds: Array, fold: Array) -> Array:
@@ -61,7 +61,7 @@ def shift_solver(run: Runner, study: Study, h: Array) -> Shift:
     return Shift(z, study.method.estimator.stabilised)
 
 
-def _shifted_odds(frame: SortedOutcome, h: Array) -> Array:
+def _shifted_odds(frame: SortedSample, h: Array) -> Array:
     layout, arm = frame.layout, frame.layout.arm[:, None]
     used = frame.estimand.other[arm] & layout.real.reshape(len(arm), -1)
     return jnp.exp((2 * arm - 1) * jnp.where(used, layout.take(h).reshape(used.shape), 0))
@@ -79,14 +79,14 @@ def evaluate(study: Study, solver: Solver) -> Bounds:
 
 
 def worst_case_weights(
-    frame: SortedOutcome, solver: Solver, rows: RowWeights, refitted: Refitted
+    frame: SortedSample, solver: Solver, rows: RowWeights, inputs: MeanInputs
 ) -> Array:
     """The weights that attain the first lower and upper bound, `(2, places)`.
 
     A small change in the outcomes leaves those weights as they are, so they are the derivatives of
     each arm's extreme by its outcomes.
     """
-    arms = _without_loops(frame.arms(rows, refitted))
+    arms = _without_loops(frame.arms(rows, inputs))
 
     def both(value: Array) -> tuple[Array, None]:
         (least, greatest), *_ = solver.limits(arms._replace(value=value))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsens.core._base.runner import FullSample, Runner
 from jaxsens.core._base.status import Status
 from jaxsens.core._base.typing import HostOrDevice
-from jaxsens.core._fitting.propensity import Design, Features, FittedPropensity, Propensity
+from jaxsens.core._fitting.propensity import Design, FittedPropensity, ModelColumns, Propensity
 from jaxsens.core._fitting.protocol import Fit
 from jaxsens.core._kernels.layout import Layout, arrange
 from jaxsens.core._kernels.rows import Rows, take_rows
@@ -41,7 +41,7 @@ def fit_study(
     method: Method,
     sample: LaidOut,
     sign: Array,
-    features: Features | None = None,
+    features: ModelColumns | None = None,
     *,
     every_arm: bool = False,
 ) -> Study:

@@ -24,7 +24,7 @@ RESAMPLINGS = "multinomial", "poisson"
 Lookup = Callable[[Array], Array]
 
 
-class Plan(Protocol):
+class Resampler(Protocol):
     """A way to resample. It is a pytree whose shapes depend on `Rows.places` alone."""
 
     def draw(self, item: Array, rows: Rows) -> Lookup:
@@ -33,20 +33,20 @@ class Plan(Protocol):
 
 
 def resample_weights(
-    plan: Plan, rows: Rows, order: Array, weights: Array, like: Array, item: Array
+    resampler: Resampler, rows: Rows, order: Array, weights: Array, like: Array, item: Array
 ) -> Array:
     """The weights of one resample, in the type of `like`. `order` is the row in each place."""
 
-    def multipliers(plan: Plan, rows: Rows, order: Array, item: Array) -> Array:
-        return rows.map(plan.draw(item, rows), order)
+    def multipliers(resampler: Resampler, rows: Rows, order: Array, item: Array) -> Array:
+        return rows.map(resampler.draw(item, rows), order)
 
     def times(weights: Array, multipliers: Array) -> Array:
         return weights.astype(like.dtype) * multipliers.astype(like.dtype)
 
-    if rows.many and not isinstance(plan, Poisson):
-        drawn = jax.custom_batching.sequential_vmap(multipliers)(plan, rows, order, item)
+    if rows.many and not isinstance(resampler, Poisson):
+        drawn = jax.custom_batching.sequential_vmap(multipliers)(resampler, rows, order, item)
         return rows.map(times, weights, drawn)
-    lookup = plan.draw(item, rows)
+    lookup = resampler.draw(item, rows)
     return rows.map(lambda weights, order: times(weights, lookup(order)), weights, order)
 
 
@@ -117,7 +117,7 @@ class Units(NamedTuple):
     def of(
         cls, seed: HostOrDevice, unit: np.ndarray, stratum: np.ndarray | None, rows: Rows
     ) -> "Units":
-        """Plan from each row's unit and each unit's stratum. Units go stratum by stratum.
+        """From each row's unit and each unit's stratum. Units go stratum by stratum.
 
         Without strata, as many clusters are drawn as there are. With strata, m - 1 of a stratum's
         m units are drawn and scaled by m / (m - 1) (Rao and Wu).
