@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxsens._features.feature import Feature
 
-# The one registration. The features read a table, and add their steps, in this order.
+# The one registration. Dropout follows censoring, to whose step it gives a model.
 FOLDERS = "periods", "censoring", "dropout"
 
 

@@ -23,14 +23,21 @@ if TYPE_CHECKING:
 class Feature:
     """A subclass has no state. Its methods are called in the order in which they stand here.
 
-    It needs `read`, `facts` and `wording`. The others do nothing until they are overridden.
+    It needs `name`, `read`, `facts` and `wording`. The others do nothing until they are overridden.
     """
 
-    name: str  # in the table of conflicts
-    option: str  # the argument of `analyze` that chooses it
-    # Its keys in a saved `setting`. A new feature has one, whose value is a dict.
-    saved: tuple[str, ...]
+    name: str  # in messages, in the table of conflicts, and in a saved result
     references: tuple[Reference, ...] = ()
+
+    @property
+    def option(self) -> str:
+        """The argument of `analyze` that chooses it."""
+        return self.name
+
+    @property
+    def saved(self) -> tuple[str, ...]:
+        """Its keys in a saved `setting`. Only the first features to be released have several."""
+        return (self.name,)
 
     def chosen(self, value: Any) -> Any:
         """Check the option's value, and return a copy; or None if that is not this feature's."""

@@ -21,7 +21,7 @@ from jaxsens._tables.formula import covariates, expressions, neighbours, parts
 from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.guesses import changes, imputations, replicate_names, suspects
-from jaxsens._tables.sample import Sample
+from jaxsens._tables.sample import Sample, SampleStep
 from jaxsens._tables.table import Table
 
 if TYPE_CHECKING:
@@ -178,16 +178,20 @@ def _convert(
 
 
 def _with_steps(sample: Sample, reading: Reading) -> Sample:
-    """Let each feature add its steps of selection. Those that unfold in time come last."""
+    """Let each feature add its steps of selection."""
     for feature in reading.options.features:
         sample = feature.read(sample, reading)
     seen = reading.kept.seen
     if not reading.usage.outcome_optional and not seen.all():
         sample.y[~seen & (sample.arm > 1)] = sample.y[seen.argmax()]  # In neither arm, any serves.
-    if sample.losses:
-        _check_losses(sample)
-    steps = sorted(sample.steps, key=lambda step: step.time is not None)
-    return dataclasses.replace(sample, steps=tuple(steps))
+    if len(losses := [step.name for step in sample.steps if step.is_loss]) > 1:
+        raise InputError(
+            f"{losses[1]} cannot go with {losses[0]}: the model of a loss is fitted on all the "
+            "rows, so they can be lost at one step only."
+        )
+    if sample.loss is not None and sample.loss.time is None:
+        _hide_outcomes(sample, sample.loss)
+    return sample
 
 
 def _behind_covariates(
@@ -231,18 +235,20 @@ def _check_weighted_arms(column: Column, arm: np.ndarray, live: np.ndarray, peer
         )
 
 
-def _check_losses(sample: Sample) -> None:
-    """A row without an outcome must be lost at some step, and each arm must keep some rows."""
-    live, stayed = sample.weights > 0, sample.stayed
-    if (count := (live & stayed & np.isnan(sample.y)).sum()) > 0:
+def _hide_outcomes(sample: Sample, loss: SampleStep) -> None:
+    """A lost row has no outcome, whatever the table says. Every other row needs one."""
+    sample.y[~loss.response] = np.nan
+    stayed = (sample.weights > 0) & loss.response
+    if count := np.isnan(sample.y[stayed]).sum():
         raise InputError(
-            f"The outcome {sample.outcome!r} is null in {count:,} rows that were not lost."
+            f"The outcome {sample.outcome!r} is null in {count:,} rows that {loss.name} keeps. "
+            "Fill them in, or mark them as lost."
         )
     for arm, name in enumerate(("control", "treated")):
-        if not (live & stayed & (sample.arm == arm)).any():
+        if arm not in sample.arm[stayed]:
             raise InputError(
-                f"The outcome {sample.outcome!r} is null in every {name} row, or hidden by "
-                f"{sample.losses[-1].name}. Each arm needs some rows to stand for its losses."
+                f"The outcome {sample.outcome!r} is null in every {name} row, so none is left to "
+                "stand for that arm's losses. Each arm needs rows with an outcome."
             )
 
 

@@ -110,13 +110,9 @@ class Sample:
         return [first, *(step for step in self.steps if not step.is_loss)]
 
     @property
-    def losses(self) -> list[SampleStep]:
-        return [step for step in self.steps if step.is_loss]
-
-    @property
-    def stayed(self) -> np.ndarray:
-        """Which rows were lost at no step."""
-        return np.all([np.ones(len(self.arm), bool), *(s.response for s in self.losses)], axis=0)
+    def loss(self) -> SampleStep | None:
+        """The step at which rows are lost to their arm's mean. There is at most one."""
+        return next((step for step in self.steps if step.is_loss), None)
 
     @property
     def modelled(self) -> list[SampleStep]:

@@ -1,7 +1,8 @@
-"""An estimator or an interval is one file and one table row. These follow docs/development.md."""
+"""A new estimator, interval or step of selection. These follow docs/development.md."""
 
 import dataclasses
 import inspect
+import re
 import statistics
 from typing import NamedTuple
 
@@ -9,9 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from studies import analyze, bounds_of, table
+from studies import (
+    COLUMNS,
+    LAMBDAS,
+    ROOT,
+    analyze,
+    bounds_of,
+    said,
+    table,
+    with_dropouts,
+    with_times,
+)
 
 import jaxsens
+from jaxsens import _features
+from jaxsens._analysis.analyze import analyze_with
 from jaxsens._analysis.options.arguments import Options
 from jaxsens._analysis.run.roots import root
 from jaxsens.core import Interval
@@ -84,3 +97,32 @@ def test_the_root_finder(function, expected, calls):
     found = root(lambda t: seen.append(t) or function(t), 0, 4, 1e-11)
     assert found == pytest.approx(expected, abs=3e-11)
     assert len(seen) <= calls
+
+
+def test_the_manuals_step_of_selection(monkeypatch, tmp_path):
+    """It is dropout by another name, so the two must agree."""
+    page, names = (ROOT / "docs/development.md").read_text("utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    known = (*_features.features(), names["FEATURE"])
+    monkeypatch.setattr(_features, "features", lambda: known)
+
+    @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+    class WithLinked(Options):
+        linked: str = "found"
+
+    def linked(outcome="junk", **more):
+        study = {"treatment": "a", "covariates": COLUMNS, "lambdas": LAMBDAS, "n_boot": 48}
+        return analyze_with(data, WithLinked(outcome=outcome, **study, **more))
+
+    data = with_times(with_dropouts(table()))
+    data = data.assign(found=data["left"].notna(), junk=data["left"].fillna(-9))
+    found = linked(labels={"found": "Linked"})
+    expected = analyze(data, outcome="left", dropout=jaxsens.Dropout(), n_boot=48)
+    assert_allclose(found.to_frame(), expected.to_frame(), atol=1e-12)
+    found.save(tmp_path / "linked.json")
+    sentence = f"stand for {data['left'].isna().sum()} rows where Linked is 0"
+    assert sentence in said(jaxsens.load(tmp_path / "linked.json"))
+    with pytest.raises(jaxsens.InputError, match="linked cannot go with dropout"):
+        linked("left", dropout=jaxsens.Dropout())
+    with pytest.raises(jaxsens.InputError, match="linked cannot go with censoring"):
+        linked(jaxsens.Survival("time", "event", horizon=9))

@@ -81,9 +81,9 @@ def _failures(job: Job, failures: Mapping[str, int], evidence: Evidence) -> Iter
             remedy = "An earlier horizon would help."
         elif set(failures) == {Status.UNDEFINED.message} and job.ratio:
             remedy = "scale='difference' would help."
-        for step in job.sample.modelled:
-            if step.is_loss and (count := job.sample.count(~step.response)) < _FEW_LOST:
-                remedy = f"Only {count} of the rows had {step.name}: give its model fewer terms."
+        loss = job.sample.loss
+        if loss and loss.covariates and (count := job.sample.count(~loss.response)) < _FEW_LOST:
+            remedy = f"Only {count} of the rows had {loss.name}: give its model fewer terms."
         where = "" if lost.all() else f" at Λ = {listing(f'{v:g}' for v in lambdas[lost])}"
         consequence = (
             f"That is more than {MAX_FAILED_SHARE:.0%}, so there is no confidence interval{where}. "

@@ -87,7 +87,7 @@ class _Overlap(NamedTuple):
 
 def _overlap(job: Job, found: Weighting, arm: int, counted: np.ndarray) -> _Overlap:
     sample, peers, inside = job.sample, job.sample.peers, found.arm == arm
-    weights = found.before_losses() if sample.losses else found.weights
+    weights = found.before_losses() if sample.loss else found.weights
     size = effective_size(sample, weights, inside)
     kept = size / effective_size(sample, found.population_weights, inside)
     total = peers.sum(found.population_weights.compress(found.target(arm)).sum())
@@ -127,7 +127,7 @@ def _poor_overlap(job: Job, found: Weighting, poor: dict[int, _Overlap]) -> str:
         narrower = f"estimand='ato' or {narrower}"
     if sample.arms > 2 or job.method.estimator.learned or job.options.propensity == "calibrated":
         narrower = "subset="
-    when = f" before {sample.losses[0].name}" if sample.losses else ""
+    when = f" before {sample.loss.name}" if sample.loss else ""
     return (
         f"Poor overlap: some propensities are {' or '.join(extremes)}. The effective sample size"
         f"{when} is {', and '.join(sizes)}. Nothing was clipped. {on_coverage(job, _UNDERCOVERS)} "

@@ -18,7 +18,7 @@ from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import listing
 from jaxsens._tables.columns import level_name
-from jaxsens._tables.sample import Sample
+from jaxsens._tables.sample import Sample, SampleStep
 
 _BEYOND_CHANCE = 3  # standard errors, reckoned as if the model were given and not fitted
 _FALSE_ALARMS = 0.001  # that chance leaves one arm without some level
@@ -36,14 +36,14 @@ def collect(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
     for arm in (1, 0):
         for passage in list(passages(job, found, arm))[not sample.has_plans :]:
             yield from _later_step(job, passage, found.names[arm])
-    if sample.losses:
-        yield from _heavy_losses(job, found)
+    if sample.loss:
+        yield from _heavy_loss(job, found, sample.loss)
 
 
 def _treatment(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
     sample, base, after = job.sample, found.population_weights, balance.table["after"]
-    weights = found.before_losses() if sample.losses else found.weights
-    if sample.modelled and sample.events is None:  # The table has the later steps' weights too.
+    weights = found.before_losses() if sample.loss else found.weights
+    if sample.loss and sample.events is None:  # The table has the later steps' weights too.
         after = shifts(job, sample.covariates, *(weights * (found.arm == k) for k in (0, 1)))[
             "size"
         ]
@@ -123,11 +123,13 @@ def _lost_levels(sample: Sample, passage: Passage) -> tuple[list[str], list[str]
     return levels, named
 
 
-def _heavy_losses(job: Job, found: Weighting) -> Iterator[str]:
+def _heavy_loss(job: Job, found: Weighting, loss: SampleStep) -> Iterator[str]:
     sample, whole = job.sample, found.before_losses()
-    remedy = "Check that step's covariates for extreme values."
-    if sample.losses[-1].time is not None:
-        remedy = "Choose an earlier horizon."
+    remedy = (
+        "Check its covariates for extreme values"
+        if loss.time is None
+        else "Choose an earlier horizon"
+    )
     for arm, name in ((1, "treated"), (0, "control")):
         rows = (sample.arm == arm) & found.in_population
         shares = found.weights[rows] / sample.people[rows] / found.weights[rows].sum()
@@ -135,8 +137,8 @@ def _heavy_losses(job: Job, found: Weighting) -> Iterator[str]:
         sizes = [effective_size(sample, weights, rows) for weights in (whole, found.weights)]
         if raised > _LARGE_SHARE or sizes[1] < _LITTLE_LEFT * sizes[0]:
             yield (
-                f"Heavy {' and '.join(step.name for step in sample.losses)}: it cuts the effective "
+                f"Heavy {loss.name}: it cuts the effective "
                 f"sample size of the {name} arm from {sizes[0]:,.0f} to {sizes[1]:,.0f}, and one "
                 f"row has {shares.max():.1%} of the arm's weight. The result rests on the few who "
-                f"stayed. {remedy}"
+                f"stayed. {remedy}."
             )

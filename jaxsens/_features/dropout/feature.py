@@ -29,7 +29,7 @@ _FEW_STAYED = 10
 class DropoutFeature(Feature):
     """A null outcome marks a dropout. With a time to an event, it models the censoring instead."""
 
-    name = option = "dropout"
+    name = "dropout"
     saved = "dropout", "n_lost"
     references = wording.REFERENCES
     wording = staticmethod(wording.wording)
@@ -78,7 +78,7 @@ class DropoutFeature(Feature):
 
     def read(self, sample: Sample, reading: Reading) -> Sample:
         design, steps = reading.designs.get(_ROLE, sample.covariates), sample.steps
-        own = SampleStep(self.name, reading.kept.seen | ~sample.stayed, design)
+        own = SampleStep(self.name, reading.kept.seen, design)
         if reading.usage.timed:
             own = sample.step("censoring")
             steps = tuple(step for step in steps if step is not own)

@@ -26,7 +26,7 @@ from jaxsens._tables.table import Table
 class PeriodsFeature(Feature):
     """The first period is the treatment's step, and each later one a further step."""
 
-    name, option, saved = "periods", "treatment", ("periods",)
+    name, option = "periods", "treatment"
     references = (STRUCTURAL_MODELS,)
 
     def chosen(self, value: Any) -> Periods | None:

@@ -188,7 +188,7 @@ class Kept(NamedTuple):
     nulls: dict[str, int]
     seen: np.ndarray  # They have an outcome.
     wanted: np.ndarray  # They need the further expressions.
-    unasked: np.ndarray
+    unasked: np.ndarray  # They have weight zero and nulls, and hold another row's values.
     dropped: dict[str, Column]  # the rows that were left out for a null
     outcome_alone: int  # how many rows were dropped that lack nothing else
 
