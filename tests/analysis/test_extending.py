@@ -103,6 +103,9 @@ def test_the_manuals_step_of_selection(monkeypatch, tmp_path):
     """It is dropout by another name, so the two must agree."""
     page, names = (ROOT / "docs/development.md").read_text("utf-8"), {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    data = with_times(with_dropouts(table()))
+    data = data.assign(found=data["left"].notna(), junk=data["left"].fillna(-9))
+    expected = analyze(data, outcome="left", dropout=jaxsens.Dropout(), n_boot=48)
     known = (*_features.features(), names["FEATURE"])
     monkeypatch.setattr(_features, "features", lambda: known)
 
@@ -114,10 +117,7 @@ def test_the_manuals_step_of_selection(monkeypatch, tmp_path):
         study = {"treatment": "a", "covariates": COLUMNS, "lambdas": LAMBDAS, "n_boot": 48}
         return analyze_with(data, WithLinked(outcome=outcome, **study, **more))
 
-    data = with_times(with_dropouts(table()))
-    data = data.assign(found=data["left"].notna(), junk=data["left"].fillna(-9))
     found = linked(labels={"found": "Linked"})
-    expected = analyze(data, outcome="left", dropout=jaxsens.Dropout(), n_boot=48)
     assert_allclose(found.to_frame(), expected.to_frame(), atol=1e-12)
     found.save(tmp_path / "linked.json")
     sentence = f"stand for {data['left'].isna().sum()} rows where Linked is 0"

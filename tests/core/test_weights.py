@@ -81,7 +81,11 @@ def test_the_gradient_by_the_weights_equals_finite_differences():
 
 def test_any_pytree_in_the_callers_order_whatever_the_slices():
     def counts(fitted):
-        return {"counts": fitted.weights / WEIGHTS, "rows": (jnp.sum(fitted.weights > 0), 7)}
+        return {
+            "counts": fitted.weights / WEIGHTS,
+            "rows": (jnp.sum(fitted.weights > 0), 7),
+            "none": jnp.zeros(0),
+        }
 
     found, again = (
         core.resample(KEY, counts, X, A, n_boot=5, weights=WEIGHTS, slice_size=size)[0]
@@ -105,7 +109,7 @@ def test_a_failed_resample_is_blank_and_spoils_no_gradient():
 
     (values, ones), status = means(Y)
     assert set(status.tolist()) == {core.Status.OK, core.Status.EMPTY_ARM}
-    assert_array_equal([np.isnan(values), ones == 0], [status > 0] * 2)
+    assert_array_equal([np.isnan(values), np.isnan(ones)], [status > 0] * 2)
     gradient = jax.grad(lambda y: jnp.nanmean(means(y)[0][0]))(Y)
     assert gradient[:2].sum() == pytest.approx(1)
     assert np.isnan(core.fit_weights(X, 0 * A).weights).all()
@@ -122,6 +126,16 @@ def test_a_function_is_never_stale_and_compiles_once(caplog):
     with jax.log_compiles():
         assert_allclose(core.resample(KEY, f, X, A, n_boot=9)[0], 2 * first)
     assert "_resample" not in caplog.text
+
+
+def test_an_array_that_is_edited_after_the_call():
+    buffer = np.zeros(N + 8)
+    z = buffer[-buffer.ctypes.data % 64 // 8 :][:N]  # JAX reads an aligned array where it is.
+    found = []
+    for value in range(4):
+        z[:] = value
+        found.append(core.resample(KEY, lambda w: w.weights @ z / N, X, A, n_boot=500)[0])
+    assert_allclose(np.mean(found, axis=1), range(4))
 
 
 def test_large_arrays_of_the_users_get_short_slices():
@@ -142,6 +156,8 @@ def test_large_arrays_of_the_users_get_short_slices():
         ({"estimator": "saipw"}, "do not depend on estimator="),
         ({"arms": 3, "trim": 0.1}, "arms= above 2 cannot go with trim="),
         ({"propensity": CHANCES[:, 0], "arms": 3}, r"propensity must have shape \(200, 3\)"),
+        ({"propensity": 0.5}, r"propensity must have shape \(200, 2\)"),
+        ({"propensity": CHANCES[:, :1]}, r"It has \(200, 1\)"),
         ({"propensity": CHANCES / 2}, "add up to 1. Row 0"),
         ({"propensity": np.where(ROW == 7, 1, 0.5)}, "strictly between 0 and 1.*Row 7"),
     ],
@@ -166,6 +182,8 @@ def test_known_propensities_of_several_arms():
     weights = (LEVEL[:, None] == np.arange(3)) / CHANCES
     found = core.arm_bounds(X, LEVEL, Y, 1.0, propensity=CHANCES)
     assert_allclose(found.lower[0], Y @ weights / weights.sum(axis=0))
+    rounded = core.fit_weights(X, LEVEL, propensity=CHANCES.round(2))
+    assert_allclose(1 + rounded.odds, weights.sum(axis=1), rtol=0.1)
     att = np.average(Y, weights=weights[:, 0] * CHANCES[:, 1])
     found = core.bounds(X, LEVEL, Y, 1.0, propensity=CHANCES, estimand="att")
     assert_allclose(found.lower, Y[LEVEL == 1].mean() - att)
@@ -233,8 +251,19 @@ def test_a_search_in_each_resample_and_its_gradient():
     assert_allclose(np.hstack(found), np.hstack(expected), atol=1e-10)
 
 
+def test_the_search_leaves_a_stationary_middle_and_crosses_scales():
+    y, ones = 1.0 * (ROW % 2), np.ones(N)
+    found = core.search_extremes(lambda w: (w @ y / w.sum() - 0.5) ** 2, ones, 2 * ones)
+    assert_allclose(found, [0, (2 / 3 - 0.5) ** 2], atol=1e-12)
+    box = WEIGHTS * A / 10, WEIGHTS * A * 10
+    found = core.search_extremes(lambda w: jnp.exp(20 * mean(w)), *box)
+    assert_allclose(np.log(found) / 20, core.extremes(Y, *box), atol=1e-9)
+    assert_allclose(core.search_extremes(lambda w: jnp.sqrt(w).sum(), *box), np.sqrt(box).sum(1))
+
+
 def test_a_search_that_cannot_start():
     assert np.isnan(core.search_extremes(mean, 2 * WEIGHTS, WEIGHTS)).all()
     assert np.isnan(core.search_extremes(mean, 0 * WEIGHTS, 0 * WEIGHTS)).all()
-    with pytest.raises(InputError, match=r"one float, not float64 of shape \(200,\)"):
+    assert np.isnan(core.search_extremes(lambda w: jnp.floor(w).sum(), WEIGHTS, 9 * WEIGHTS)).all()
+    with pytest.raises(InputError, match=r"one float, not float64\[200\]"):
         core.search_extremes(lambda weights: weights, WEIGHTS, WEIGHTS)

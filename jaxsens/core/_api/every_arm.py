@@ -10,18 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsens.core._api.problem import MAX_ARMS, Problem
+from jaxsens.core._api.problem import MAX_ARMS, Problem, arms_of, shape_of
 from jaxsens.core._base.status import Bounds, Status, first_failure
 from jaxsens.core._fitting.scores import FixedScores
 
 
 def count_arms(a: ArrayLike, options: Mapping[str, Any]) -> int:
     """As given; or else as many as known propensities have, or `a` if it is not traced."""
-    if options.get("arms") is not None:
-        return int(options["arms"])
-    if len(shape := list(getattr(options.get("propensity"), "shape", ()))) == 2:
-        return int(shape[1])
-    if isinstance(a, jax.core.Tracer):
+    if options.get("arms") is not None or len(shape_of(options.get("propensity"))) == 2:
+        return arms_of(options.get("arms"), options.get("propensity"))
+    if isinstance(a, jax.core.Tracer) or len(shape_of(a)) == 2:
         return 2
     return int(np.clip(np.nan_to_num(np.max(np.asarray(a))) + 1, 2, MAX_ARMS))
 

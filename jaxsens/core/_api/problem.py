@@ -42,7 +42,7 @@ from jaxsens.core._sensitivity.marginal import Marginal
 from jaxsens.core._sensitivity.protocol import SensitivityModel
 
 MAX_ARMS = 12
-_SUM_TOLERANCE = 0.01  # Logged chances are often rounded.
+_ROUNDING = 0.005  # A log may have its chances to two decimals.
 
 # The core's words for the options that `analyze` spells otherwise.
 _SPELLING = {
@@ -139,10 +139,9 @@ def as_problem(
     from jaxsens._features.periods import step as periods  # noqa: PLC0415
 
     scores = None
-    if isinstance(propensity, list | tuple) or hasattr(propensity, "shape"):
+    if isinstance(propensity, list | tuple | float) or hasattr(propensity, "shape"):
         scores, propensity = cast(ArrayLike, propensity), "logit"
-    usual = shape_of(scores)[1] if len(shape_of(scores)) == 2 else 2
-    count = as_count("arms", usual if arms is None else arms, 2, MAX_ARMS)
+    count = arms_of(arms, scores)
     # An ATT or ATC is among the rows of its two arms alone.
     arms, repeated = 2 if estimand in ("att", "atc") else count, len(shape_of(a)) == 2
     chosen: dict[str, Any] = {"trim": trim, "arms": arms, "model": model}
@@ -203,7 +202,16 @@ def as_problem(
 
 def shape_of(values: Any) -> tuple[int, ...]:
     """Of an argument that may be a list, a table or a traced array."""
-    return np.shape(values) if is_on_host(values) else jnp.asarray(values).shape
+    if isinstance(values, list | tuple) and not is_on_host(values):
+        return jnp.asarray(values).shape
+    return np.shape(values) if isinstance(values, list | tuple) else getattr(values, "shape", ())
+
+
+def arms_of(arms: object, propensity: object) -> int:
+    """As given; or else two, unless known propensities have more columns."""
+    width = shape_of(propensity)[1:]
+    usual = width[0] if width and 2 < width[0] <= MAX_ARMS else 2
+    return as_count("arms", usual if arms is None else arms, 2, MAX_ARMS)
 
 
 def _as_scores(given: ArrayLike, y: Array, count: int, arms: int) -> Array:
@@ -217,12 +225,12 @@ def _as_scores(given: ArrayLike, y: Array, count: int, arms: int) -> Array:
     scores = scores.reshape(len(y), -1)
     valid = jnp.all((scores > 0) & (scores < 1), axis=1)
     if scores.shape[1] > 1:
-        valid &= jnp.abs(jnp.sum(scores, axis=1) - 1) < _SUM_TOLERANCE
+        valid &= jnp.abs(jnp.sum(scores, axis=1) - 1) <= _ROUNDING * count
         scores = scores[:, :arms] / jnp.sum(scores[:, :arms], axis=1, keepdims=True)
     if not isinstance(valid, jax.core.Tracer) and not valid.all():
         raise InputError(
-            "propensity must hold chances strictly between 0 and 1, and those of a row's arms must "
-            f"add up to 1. Row {int(valid.argmin())} has {np.asarray(given)[int(valid.argmin())]}."
+            f"propensity must hold chances strictly between 0 and 1 in {y.dtype}, and those of a "
+            f"row's arms must add up to 1. Row {int(valid.argmin())} is the first that does not."
         )
     return jnp.where(valid[:, None], scores[:, -1:] if arms == 2 else scores, jnp.nan)
 

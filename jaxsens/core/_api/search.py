@@ -1,9 +1,12 @@
 """The extremes of any smooth function of weights that lie between limits."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -22,12 +25,14 @@ def search_extremes(
 ) -> tuple[Array, Array]:
     """The least and greatest `f(weights)`, over all weights between `low` and `high`, by a search.
 
-    From the middle, each step moves towards the corner that the signs of the gradient name, and is
-    halved until the value improves (Frank and Wolfe). That is exact for a mean or any other ratio
-    of linear functions. In general it finds a local extreme, so the range can be too narrow.
+    Each step moves towards the corner that the signs of the gradient name, and is halved until the
+    value improves (Frank and Wolfe). That is exact for a mean or any other ratio of linear
+    functions. In general it finds a local extreme, so the range can be too narrow. It starts from
+    the middle, and again from a fixed uneven point.
 
-    The derivatives hold each weight's position between its limits fixed. Where `low ≤ high` fails,
-    or `f` or its gradient is not finite in the middle, both results are NaN.
+    The derivatives hold each weight's position between its limits fixed, which is right to first
+    order. Both results are NaN if `low ≤ high < ∞` fails, if `f` or its gradient is not finite at
+    a start, or if `f` is seen to change although its gradient is zero, as a quantile does.
 
     Args:
         f: From `(n,)` weights to a scalar. It is written in JAX, and is differentiable.
@@ -45,9 +50,10 @@ def search_extremes(
     low = as_outcomes("low", low, working_type(low, high))
 
     def scalar(weights: Array) -> Array:
-        value = jnp.asarray(f(weights))
-        if value.shape or value.dtype.kind != "f":
-            raise InputError(f"f must return one float, not {value.dtype} of shape {value.shape}.")
+        value: Any = f(weights)
+        kind: Any = jax.typeof(value) if isinstance(value, Array | float) else type(value).__name__
+        if isinstance(kind, str) or kind.shape or not jnp.issubdtype(kind.dtype, jnp.floating):
+            raise InputError(f"f must return one float, not {kind}.")
         return value
 
     return _search(Traced.of(scalar, low), low, as_vector("high", high, low))
@@ -57,20 +63,36 @@ def search_extremes(
 def _search(function: Traced, low: Array, high: Array) -> tuple[Array, Array]:
     ordered = jnp.all(low <= high + 100 * epsilon(low) * jnp.abs(high))
 
+    # By symmetry the middle can be a stationary point. The other start has no symmetry.
+    uneven = 0.1 + 0.8 * (np.arange(len(low)) * 0.618034 % 1)
+    starts = jnp.asarray(np.stack([np.full(len(low), 0.5), uneven]), low.dtype)
+
     def extreme(side: int) -> Array:
-        position, valid = _climb(*lax.stop_gradient((function, low, high - low)), side)
-        return jnp.where(ordered & valid, function(low + position * (high - low)), jnp.nan)
+        climb = functools.partial(_climb, *lax.stop_gradient((function, low, high - low)), side)
+        positions, values, slopes = jax.vmap(climb)(starts)
+        stepped = jnp.all(slopes == 0) & (
+            jnp.ptp(values) > epsilon(low) ** 0.5 * jnp.abs(values[0])
+        )
+        valid = ordered & jnp.all(jnp.isfinite(values + slopes)) & ~stepped
+        best = function(low + positions[jnp.argmax(values)] * (high - low))
+        return jnp.where(valid, best, jnp.nan)
 
     return extreme(-1), extreme(1)
 
 
-def _climb(function: Traced, low: Array, gap: Array, side: int) -> tuple[Array, Array]:
-    """Each weight's position, from 0 at `low` to 1, where `side * function` is greatest."""
+def _climb(
+    function: Traced, low: Array, gap: Array, side: int, start: Array
+) -> tuple[Array, Array, Array]:
+    """Maximise `side * function`. Return the weights' positions, the value and the first slope.
+
+    A position runs from 0 at `low` to 1.
+    """
     State = tuple[Array, Array, Array, Array, Array]  # position, value, gradient, step, trials
 
     def at(position: Array) -> tuple[Array, Array]:
-        found = jax.value_and_grad(lambda w: side * function(w))(low + position * gap)
-        return lax.stop_gradient(found)
+        value, gradient = jax.value_and_grad(lambda w: side * function(w))(low + position * gap)
+        # A weight that is fixed, as at zero, may have no derivative.
+        return lax.stop_gradient((value, jnp.where(gap > 0, gradient, jnp.nan_to_num(gradient))))
 
     def corner(position: Array, gradient: Array) -> Array:
         return jnp.where(gradient == 0, position, (gradient > 0).astype(gap.dtype))
@@ -79,8 +101,10 @@ def _climb(function: Traced, low: Array, gap: Array, side: int) -> tuple[Array, 
         return jnp.sum(gradient * gap * (corner(position, gradient) - position))
 
     def unfinished(state: State) -> Array:
-        position, _, gradient, step, trials = state
-        return (step * slope(position, gradient) > negligible) & (trials < _MAX_TRIALS)
+        position, value, gradient, step, trials = state
+        negligible = epsilon(low) ** 0.6 * jnp.minimum(first, jnp.abs(value))
+        worthwhile = (step * slope(position, gradient) > negligible) & (step > epsilon(low))
+        return worthwhile & (trials < _MAX_TRIALS)
 
     def advance(state: State) -> State:
         position, value, gradient, step, trials = state
@@ -90,11 +114,9 @@ def _climb(function: Traced, low: Array, gap: Array, side: int) -> tuple[Array, 
         old = position, value, gradient, step / 2
         return *(jnp.where(better, *pair) for pair in zip(new, old, strict=True)), trials + 1  # type: ignore[return-value]
 
-    middle = jnp.full_like(low, 0.5)
-    value, gradient = at(middle)
-    negligible = epsilon(low) ** 0.6 * slope(middle, gradient)
-    start = middle, value, gradient, jnp.ones((), low.dtype), jnp.int32(0)
-    position, _, gradient, *_ = loops.while_loop(unfinished, advance, start)
+    value, gradient = at(start)
+    first = slope(start, gradient)
+    state = start, value, gradient, jnp.ones((), low.dtype), jnp.int32(0)
+    position, value, gradient, *_ = loops.while_loop(unfinished, advance, state)
     # Where the limits meet, the position still decides the derivative by them.
-    position = jnp.where(gap > 0, position, corner(position, gradient))
-    return position, jnp.isfinite(value + negligible)
+    return jnp.where(gap > 0, position, corner(position, gradient)), value, first

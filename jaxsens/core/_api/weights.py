@@ -13,6 +13,7 @@ from jaxsens._errors import InputError
 from jaxsens._features.dropout.option import Dropout
 from jaxsens.core._api.arguments import as_lambdas, as_sampling, as_scalar, working_type
 from jaxsens.core._api.bootstrap import as_slicing
+from jaxsens.core._api.every_arm import count_arms
 from jaxsens.core._api.problem import Problem, as_problem, shape_of
 from jaxsens.core._base.entry import compiled, exportable
 from jaxsens.core._base.runner import INLINE
@@ -83,7 +84,8 @@ def fit_weights(x: ArrayLike, a: ArrayLike, **options: Unpack[WeightOptions]) ->
 
     The options `weights`, `estimand`, `propensity`, `arms`, `trim` and `dropout` are those of
     `bounds`. With `dropout`, give also `stayed`: `(n,)`, true for the rows that have an outcome.
-    With several `arms`, the rows of every arm are weighted, and an arm with none is a failure.
+    The number of `arms` is read from `a`, unless that is traced. The rows of all arms are
+    weighted, and an arm with none is a failure.
 
     Examples:
         >>> from jaxsens import core, datasets
@@ -118,7 +120,7 @@ def resample(
 
     Returns:
         What `f` returns, with a first axis for the resamples; and their `Status`, `(n_boot,)`.
-        Where a fit failed, the floats are NaN, and integers and booleans are 0.
+        Where a fit failed the values are NaN, so integers and booleans come back as floats.
 
     Examples:
         >>> import jax
@@ -152,6 +154,7 @@ def _as_problem(x: ArrayLike, a: ArrayLike, options: WeightOptions) -> Problem:
         raise InputError(f"a must have shape (n,), not {shape}: several periods are not covered.")
     if (stayed is None) != (options.get("dropout") is None):
         raise InputError("dropout= and stayed= go together. stayed marks the rows with an outcome.")
+    options["arms"] = count_arms(a, options)
     y: ArrayLike = np.zeros(shape, working_type(x))
     if stayed is not None:
         if shape_of(stayed) != shape:
@@ -219,8 +222,10 @@ def _resample(
         good = found.status == Status.OK
 
         def unless_failed(value: Array) -> Array:
-            blank = jnp.nan if jnp.issubdtype(value.dtype, jnp.inexact) else 0
-            return jnp.where(good, value, jnp.asarray(blank, value.dtype))
+            if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+                return value
+            kind = value.dtype if jnp.issubdtype(value.dtype, jnp.inexact) else float
+            return jnp.where(good, value.astype(kind), jnp.nan)
 
         # A failed resample gets the full sample's weights, so that no NaN reaches a gradient.
         values = function(jax.tree.map(lambda new, old: jnp.where(good, new, old), found, full))

@@ -1,6 +1,7 @@
 """A user's function as an argument of compiled programs."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -27,20 +28,20 @@ class _Operations:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function of one pytree. It is traced for each use, so nothing that it reads goes stale.
+    """A function of one pytree. It is traced for each use, and so reads its globals anew.
 
     The arrays that it closes over are data. So a function with the same operations, on other
     arrays, runs in the program that is compiled already.
     """
 
-    arrays: list[Array]
+    arrays: list[Any]
     code: _Operations = static()
     largest: int = static()  # the size of the largest array that it makes
 
     @classmethod
     def of(cls, function: Callable[[Any], PyTree], example: PyTree) -> "Traced":
-        # JAX would remember its trace of `function` itself.
-        trace, shapes = jax.make_jaxpr(lambda v: function(v), return_shape=True)(example)  # noqa: PLW0108
+        anew = functools.partial(function)  # JAX would remember its trace of `function` itself.
+        trace, shapes = jax.make_jaxpr(anew, return_shape=True)(example)
         jaxpr, structure = trace.jaxpr, jax.tree.structure(shapes)
         largest = max(_sizes(jaxpr), default=0)
         if explicit_mesh((example, trace.consts)) is not None:
@@ -55,7 +56,9 @@ class Traced:
             results = jaxpr_as_fun(ClosedJaxpr(jaxpr, arrays))(*jax.tree.leaves(value))
             return jax.tree.unflatten(structure, results)
 
-        return cls(list(trace.consts), _Operations((structure, *_key(jaxpr)), run), largest)
+        # The call returns before it has read its arguments, and the user may then edit an array.
+        arrays = [v if isinstance(v, Array) else np.array(v) for v in trace.consts]
+        return cls(arrays, _Operations((structure, *_key(jaxpr)), run), largest)
 
     def __call__(self, value: PyTree) -> PyTree:
         return self.code.run(self.arrays, value)

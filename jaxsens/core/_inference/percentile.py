@@ -56,7 +56,7 @@ def percentile_interval(draws: Pair, alpha: ArrayLike = 0.05) -> Interval:
         5.00 to 105.00
     """
     check_alpha(alpha)
-    lower, upper = jnp.asarray(draws.lower), jnp.asarray(draws.upper)
+    lower, upper = (1.0 * jnp.asarray(end) for end in (draws.lower, draws.upper))
     if lower.ndim == 0 or len(lower) == 0:
         raise InputError("An interval needs at least one resample.")
     interval: Interval = _compiled(Interval(lower, upper), alpha)

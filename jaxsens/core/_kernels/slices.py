@@ -49,5 +49,5 @@ def map_slices(one: Callable[[Array], T], count: int, size: int) -> T:
     slices = -(-count // size)
     numbers = jnp.minimum(jnp.arange(slices * size, dtype=jnp.int32), count - 1)
     results = lax.map(jax.checkpoint(jax.vmap(one), prevent_cse=False), numbers.reshape(-1, size))
-    flat: T = jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], results)
+    flat: T = jax.tree.map(lambda v: v.reshape(slices * size, *v.shape[2:])[:count], results)
     return flat
