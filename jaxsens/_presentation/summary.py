@@ -78,10 +78,7 @@ def _robustness(findings: Findings) -> str:
     if findings.null is None:
         return "To learn what Λ would make a given value plausible, name that value as the null."
     if arm := findings.setting.constant_arm:
-        return (
-            f"The {arm} arm has no events, or the same outcome in every row. No weights can move "
-            "its mean, so here the bounds and the tipping point do not show how robust this is."
-        )
+        return f"No tipping point is given, since the {arm} arm has no events, or one outcome only."
     if findings.tipping is None:
         return _from_the_table(findings)
     null, estimate, ci = f"{findings.null:g}", findings.tipping.estimate, findings.tipping.ci

@@ -80,6 +80,15 @@ def test_a_contraindication_in_a_later_period(coded, words):
     assert words in text
 
 
+def test_a_rare_level_that_a_later_period_never_treats():
+    data, _ = cohort(0)
+    toxic = (data["a"] == 1) & (data.index < 6)
+    data = data.assign(b=data["b"] * ~toxic, toxic=1 * toxic)
+    periods = Periods({"a": COLUMNS, "b": [*COLUMNS, "a", "toxic"]})
+    text = warned(analyze(data, treatment=periods, covariates=None))
+    assert f"no row of toxic = 1 ({toxic.sum()} rows)" in text
+
+
 def test_our_own_logit_can_leave_imbalance():
     data, rng = cohort(0)
     data["a"] = rng.random(len(data)) < expit(-2 + 1.5 * data["x0"] + data["x0"] ** 2)
@@ -123,7 +132,8 @@ def test_an_arm_without_events_is_not_called_robust(outcome):
     data = table(died=lambda d: (d["a"] == 0) & (ROW % 5 == 0))
     data = data.assign(event=data["died"], time=np.where(data["died"], 2, 9))
     text = said(analyze(data, outcome=outcome, n_boot=16))
-    assert "The treated arm has no events" in text
+    assert "No tipping point is given, since the treated arm has no events" in text
+    assert "Warning: The treated arm has no events" in text
     assert "No Λ up to" not in text
 
 

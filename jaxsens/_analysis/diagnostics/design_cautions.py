@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsens._analysis.diagnostics.weighting import Weighting
 from jaxsens._analysis.run.job import Job
+from jaxsens._tables.sample import Sample
 from jaxsens.core._parts import SCALES
 
 _FEW_EVENTS = 5
@@ -47,6 +48,22 @@ def _no_variation(job: Job, found: Weighting) -> Iterator[str]:
                     f"{'non-' if low else ''}events in an arm, a ratio is 0 or infinite. Use "
                     "scale='difference'."
                 )
+    elif arm := constant_arm(sample, found.in_population):
+        yield (
+            f"The {arm} arm has no events, or the same outcome in every row. No weights can move "
+            "its mean, so the bounds and the tipping point overstate how robust the result is."
+        )
+
+
+def constant_arm(sample: Sample, live: np.ndarray) -> str | None:
+    """A compared arm in which the `live` rows all have the same outcome."""
+    outcomes = sample.y if sample.events is None else sample.events
+    for arm, name in enumerate(("control", "treated") if sample.treatment else ()):
+        own = outcomes.compress(live & (sample.arm == arm)).astype(float, copy=False)
+        low, high = sample.peers.span(own[~np.isnan(own)])
+        if low == high:
+            return name
+    return None
 
 
 def _few_clusters(job: Job, found: Weighting) -> Iterator[str]:

@@ -35,7 +35,7 @@ def collect(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
         yield from _treatment(job, found, balance)
     for arm in (1, 0):
         for passage in list(passages(job, found, arm))[not sample.has_plans :]:
-            yield from _later_step(job, passage, found.names[arm])
+            yield from _later_step(job, passage, arm)
     if sample.loss:
         yield from _heavy_loss(job, found, sample.loss)
 
@@ -63,13 +63,13 @@ def _treatment(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
         )
 
 
-def _later_step(job: Job, passage: Passage, arm: str) -> Iterator[str]:
+def _later_step(job: Job, passage: Passage, arm: int) -> Iterator[str]:
     sample, step, design = job.sample, passage.step, passage.step.covariates
     assert design is not None
     total, chance = _total(sample, passage.before, passage.after)
     if chance == 0:  # Nobody was lost.
         return
-    levels, named = _lost_levels(sample, passage)
+    levels, named = _lost_levels(sample, passage, arm)
     faults = [f"no row of {listing(levels)} is left"] if levels else []
     if abs(total - 1) > max(_GAP, chance):
         faults.append(f"the weighted rows add up to {total:.0%} of those that they stand for")
@@ -78,9 +78,10 @@ def _later_step(job: Job, passage: Passage, arm: str) -> Iterator[str]:
         faults.append(f"their means move, in standard deviations: {unlike}")
     if faults:
         where = step.name if step.is_loss else f"the period {step.name!r}"
+        name = ("control", "treated")[arm]
         earlier = "" if step.time is None else "choose an earlier horizon, "
         yield (
-            f"Positivity or balance fails for {where} in the {arm} arm: {'; and '.join(faults)}. "
+            f"Positivity or balance fails for {where} in the {name} arm: {'; and '.join(faults)}. "
             "The weights cannot represent some rows, so the estimate may be biased, whatever Λ is. "
             f"You could {earlier}narrow the population, or change that step's model."
         )
@@ -100,15 +101,15 @@ def _differences(sizes: "pd.Series[float]", limit: ArrayLike) -> str:
     return listing((f"{name!r} by {size:.2f}" for name, size in worst.items()), 5)
 
 
-def _lost_levels(sample: Sample, passage: Passage) -> tuple[list[str], list[str]]:
+def _lost_levels(sample: Sample, passage: Passage, arm: int) -> tuple[list[str], list[str]]:
     """The levels whose rows came to a step, and none passed; and their factors' design columns.
 
-    One arm may lose a small level by chance, and then the other arm's rows inform the model.
+    One arm may lose a small level by chance, as long as other rows of it inform the model.
     """
     design, came = passage.step.covariates, passage.before > 0
     assert design is not None
     failing, levels, named = 1 - passage.passed.sum() / came.sum(), [], list[str]()
-    anywhere = (sample.weights > 0) & passage.step.response if passage.step.is_loss else came
+    anywhere = (sample.weights > 0) & passage.step.passes(arm)
     for label, (codes, names) in design.groupings(sample.peers).items():
         there, left, stayed = (
             np.bincount(codes[rows], sample.people[rows], len(names))

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsens._analysis.diagnostics.design_cautions import constant_arm
 from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
 from jaxsens._analysis.options import lipschitz
 from jaxsens._analysis.options.arguments import PUBLIC, Options, as_json
@@ -98,11 +99,7 @@ def _particulars(job: Job, study: Study) -> Iterator[tuple[str, Any]]:
     for feature in given.features:
         facts |= feature.facts(job, live & (sample.arm < 2))
     yield "facts", {key: value for key, value in facts.items() if value is not None}
-    for arm, name in enumerate(("control", "treated") if sample.treatment else ()):
-        outcomes = sample.y if sample.events is None else 1.0 * sample.events
-        low, high = sample.peers.span(outcomes[live & (sample.arm == arm) & ~np.isnan(outcomes)])
-        if low == high:
-            yield "constant_arm", name
+    yield "constant_arm", constant_arm(sample, live)
     if sample.replicates is not None:
         rho = "" if given.resamples.rho is None else f", ρ = {given.resamples.rho:g}"
         yield "replicates", replicates.METHODS[given.resamples.method] + rho
