@@ -38,13 +38,13 @@ def simulate(n, rng):
 
 def policy(params, x):
     """Each row's chance of each action."""
-    return jax.nn.softmax(x @ params["slopes"] + params["intercepts"])
+    return jax.nn.softmax(x @ params["slopes"] + params["intercepts"][None])
 
 
 def worst_regret(params, log, fitted, Lambda):
     """The greatest excess loss over usual care. Each action's rows have weights of their own."""
     low, high = fitted.limits(Lambda)
-    change = policy(params, log.x) - jnp.array([1, 0, 0])
+    change = policy(params, log.x) - jnp.array([[1, 0, 0]])
 
     def of_action(action):
         rows = log.action == action

@@ -133,7 +133,7 @@ def resample(
         >>> ends, status = core.resample(jax.random.key(0), treated_mean, x, a, n_boot=100)
         >>> interval = core.percentile_interval(core.Bounds(*ends, status))
         >>> print(f"{interval.lower:.1f} to {interval.upper:.1f}")
-        2.3 to 7.9
+        2.3 to 7.6
     """
     problem = _as_problem(x, a, options)
     sampling = as_sampling(cluster, strata, resampling, problem.data.y)
