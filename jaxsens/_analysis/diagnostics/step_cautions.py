@@ -41,14 +41,14 @@ def collect(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
 
 
 def _treatment(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
-    sample, base, after = job.sample, found.population_weights, balance.table["after"]
+    sample, base = job.sample, found.population_weights
     weights = found.before_losses() if sample.loss else found.weights
-    if sample.loss and sample.events is None:  # The table has the later steps' weights too.
-        after = shifts(job, sample.covariates, *(weights * (found.arm == k) for k in (0, 1)))[
-            "size"
-        ]
     sizes = np.array([effective_size(sample, base, found.arm == arm) for arm in (0, 1)])
-    unlike = _differences(after, max(2 * _GAP, _BEYOND_CHANCE * np.sqrt(np.sum(1 / sizes))))
+    limit = max(2 * _GAP, _BEYOND_CHANCE * np.sqrt(np.sum(1 / sizes)))
+    unlike = _differences(balance.table["after"], limit)
+    if unlike and sample.loss and sample.events is None:  # The table has the loss's weights too.
+        each = (weights * (found.arm == arm) for arm in (0, 1))
+        unlike = _differences(shifts(job, sample.covariates, *each)["size"], limit)
     faults = [f"the arms still differ, in standard deviations: {unlike}"] if unlike else []
     for arm in found.weighted_arms:
         total, chance = _total(sample, base * found.target(arm), weights * (found.arm == arm))
