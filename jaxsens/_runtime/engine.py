@@ -176,10 +176,8 @@ class Engine:
             size = self.placement.schedule(allowed, self.resampling.n_boot).size
             study = core.in_float32(self.study) if self._float32 else self.study
             run = dataclasses.replace(compiling, row_type=study.row_type)
-            resampler, items = (
-                self.resampling.resampler(rows),
-                self.resampling.items(np.zeros(1), size, rows),
-            )
+            resampler = self.resampling.resampler(rows)
+            items = self.resampling.items(np.zeros(1), size, rows)
             core.resample(run, study, resampler, self.resampling.words, solvers, *items)
         for solver in solvers:  # These compile quickly, so as the last they keep no core waiting.
             self.study.statistic.full_limits(compiling, self.study, solver)

@@ -37,7 +37,7 @@ def compare_arms(job: Job, found: Weighting) -> Balance:
     inside, everyone = [found.arm == i for i in range(sample.arms)], np.ones(len(before), bool)
     groups = [(before, inside[1]), (before, inside[0])]
     # The balance at baseline does not depend on a horizon.
-    after = found.weights if sample.events is None else found.before_losses()
+    after = found.weights if sample.events is None else found.before_losses
     groups += [(after, inside[i]) for i in found.order]
     if job.options.estimand == "mean":  # The respondents are to resemble everyone.
         groups[1], groups[3] = (before, everyone), (found.population_weights, everyone)

@@ -87,7 +87,7 @@ class _Overlap(NamedTuple):
 
 def _overlap(job: Job, found: Weighting, arm: int, counted: np.ndarray) -> _Overlap:
     sample, peers, inside = job.sample, job.sample.peers, found.arm == arm
-    weights = found.before_losses() if sample.loss else found.weights
+    weights = found.before_losses
     size = effective_size(sample, weights, inside)
     kept = size / effective_size(sample, found.population_weights, inside)
     total = peers.sum(found.population_weights.compress(found.target(arm)).sum())

@@ -41,8 +41,7 @@ def collect(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
 
 
 def _treatment(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
-    sample, base = job.sample, found.population_weights
-    weights = found.before_losses() if sample.loss else found.weights
+    sample, base, weights = job.sample, found.population_weights, found.before_losses
     sizes = np.array([effective_size(sample, base, found.arm == arm) for arm in (0, 1)])
     limit = max(2 * _GAP, _BEYOND_CHANCE * np.sqrt(np.sum(1 / sizes)))
     unlike = _differences(balance.table["after"], limit)
@@ -125,7 +124,7 @@ def _lost_levels(sample: Sample, passage: Passage, arm: int) -> tuple[list[str],
 
 
 def _heavy_loss(job: Job, found: Weighting, loss: SampleStep) -> Iterator[str]:
-    sample, whole = job.sample, found.before_losses()
+    sample, whole = job.sample, found.before_losses
     remedy = (
         "Check its covariates for extreme values"
         if loss.time is None

@@ -25,6 +25,8 @@ class Passage(NamedTuple):
 
 def passages(job: Job, found: Weighting, arm: int) -> Iterator[Passage]:
     """Each step that has a model, if the treatment's is not the only one."""
+    if not found.step_odds:
+        return
     steps = job.sample.treatments[0], *job.sample.modelled
     passed, before = found.in_population, found.population_weights * found.target(arm)
     weights, own, other = found.population_weights, found.own[arm], found.other[arm]

@@ -32,6 +32,7 @@ class Weighting(NamedTuple):
     base: np.ndarray  # the sample's weights
     population_weights: np.ndarray  # those times the population's factor
     weights: np.ndarray  # in the arm's mean: after the population, the propensity and later steps
+    before_losses: np.ndarray  # the same, had no row been lost after its treatment
     # Against passing each step that has a model, the treatment's first. Empty if that is all.
     step_odds: tuple[np.ndarray, ...]
     arms: int  # see `Sample`
@@ -60,11 +61,13 @@ class Weighting(NamedTuple):
             total = np.minimum(functools.reduce(np.add, map(np.log1p, steps)), _MAX_LOG_ODDS)
             own_history = -np.log(np.maximum(np.expm1(total), np.exp(-_MAX_LOG_ODDS)))
             log_odds = np.broadcast_to(own_history, (len(names), len(arm)))
-        found = cls(
-            names, arm, log_odds, own, other, seen, base, population, weights, steps, sample.arms
-        )
+        stages = base, population, weights, weights
+        found = cls(names, arm, log_odds, own, other, seen, *stages, steps, sample.arms)
+        if sample.loss:
+            found = found._replace(before_losses=found._by_treatment())
         if sample.arms > 2:  # The estimate has no use for the further arms, so it gives them 0.
-            np.copyto(weights, found.before_losses(), where=arm > 1)
+            whole = found.before_losses if sample.loss else found._by_treatment()
+            np.copyto(weights, whole, where=arm > 1)
         return found
 
     @property
@@ -86,8 +89,8 @@ class Weighting(NamedTuple):
         """Which rows' outcomes are in this arm's mean."""
         return (self.arm == arm) & (self.weights > 0) & self.seen[arm]
 
-    def before_losses(self) -> np.ndarray:
-        """`weights`, had no row been lost after its treatment."""
+    def _by_treatment(self) -> np.ndarray:
+        """Each row's weight after the population and the propensity."""
         mass = np.zeros_like(self.population_weights)  # In place, since a table may be large.
         for arm in np.flatnonzero(self.other):
             np.negative(self.log_odds[arm], out=mass, where=self.arm == arm)

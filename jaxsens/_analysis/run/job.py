@@ -71,10 +71,8 @@ class Job:
             "power": power_of(self.options.model, sample),
             "model_x": self.method.sensitivity and model_matrix(self.options.model, sample),
         }
-        rows, steps = (
-            Rows.single(len(x), cpu=self.resources.cpu),
-            tuple(map(self._step_data, sample.steps)),
-        )
+        rows = Rows.single(len(x), cpu=self.resources.cpu)
+        steps = tuple(map(self._step_data, sample.steps))
         return Data(**arrays, rows=rows, columns=x.shape[1], steps=steps)
 
     def _step_data(self, step: SampleStep) -> StepData:

@@ -87,10 +87,8 @@ class Usage(NamedTuple):
         """The treatment, the outcome and their covariates, where no feature has supplied them."""
         usage, models = self, ["outcome_covariates"] * (options.outcome_covariates is not None)
         if not self.treatments and options.treatment is not None:
-            name, levels = (
-                table.find(options.treatment, "treatment"),
-                (options.control, options.treated),
-            )
+            name = table.find(options.treatment, "treatment")
+            levels = (options.control, options.treated)
             plans = tuple([level] for level in levels if level is not None)
             usage = self._replace(
                 named={"treatment": name, **self.named}, treatments=(name,), plans=plans

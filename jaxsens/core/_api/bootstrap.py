@@ -88,10 +88,8 @@ def resampled(
     arms: int | None = None,
 ) -> Bounds:
     """`bootstrap`, for a checked problem. Given the number of `arms`, it is of each."""
-    slicing, strengths = (
-        as_slicing(problem, n_boot, slice_size),
-        as_lambdas(lambdas, problem.data.y),
-    )
+    slicing = as_slicing(problem, n_boot, slice_size)
+    strengths = as_lambdas(lambdas, problem.data.y)
     seed = jax.random.key_data(key)
     draws = _bootstrap(seed, problem, sampling, strengths, slicing=slicing, arms=arms)
     problem.check_model(draws.status)

@@ -42,10 +42,8 @@ def of_every_arm(means: Callable[[Problem], Bounds], problem: Problem, arms: int
 
     def starting_at(first: Array) -> Bounds:
         """Each pair takes its turn as arms 0 and 1. The fit is the same for all."""
-        turn, valid = (
-            jnp.where(rank < count, (rank - first) % count, rank),
-            (level >= 0) & (level % 1 == 0),
-        )
+        turn = jnp.where(rank < count, (rank - first) % count, rank)
+        valid = (level >= 0) & (level % 1 == 0)
         turned = jnp.where(valid, turn[level.astype(int)], -1).astype(level.dtype)
         moved, model = data._replace(a=(turned == 1).astype(level.dtype), level=turned), None
         if isinstance(method.propensity, FixedScores):

@@ -185,10 +185,8 @@ def _in_table(problem: Problem, study: Study, weighted: Weighted) -> Weights:
         odds = jnp.exp(-jnp.sum(jnp.where(inside, each, 0), axis=0))
         empty = ~jnp.all(jnp.any(inside & (like > 0)[None], axis=1))
         status = first_failure(status, (empty, Status.EMPTY_ARM))
-    weights, leeway = (
-        like * lax.stop_gradient(jnp.max(problem.data.weights)),
-        [jnp.ones_like(like)] * 2,
-    )
+    weights = like * lax.stop_gradient(jnp.max(problem.data.weights))
+    leeway = [jnp.ones_like(like)] * 2
     for later in rows.further:
         weights *= 1 + later.against
         ends = later.factors(later.against, jnp.ones((), like.dtype))

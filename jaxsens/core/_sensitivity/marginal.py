@@ -54,7 +54,7 @@ class SortedOutcomes(NamedTuple):
 
 
 class Residuals(SortedOutcomes):
-    """The solver of "saipw". MeanInputs residuals are only nearly in order."""
+    """The solver of "saipw". Refitted residuals are only nearly in order."""
 
     def limits(self, arms: Arms) -> Array:
         return _limits(arms, self.lambdas, self.power, in_order=False)
