@@ -12,6 +12,7 @@ from jaxsens._runtime import process as _process  # noqa: F401 - it notes how th
 if TYPE_CHECKING:
     from jaxsens import core, datasets
     from jaxsens._analysis.analyze import analyze
+    from jaxsens._analysis.analyze_outcomes import analyze_outcomes
     from jaxsens._analysis.diagnostics.tables import Diagnostics
     from jaxsens._analysis.fixed_shift import ShiftResult, fixed_shift
     from jaxsens._analysis.matched_pairs import MatchedPairsResult, matched_pairs
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from jaxsens._analysis.results.comparison import Comparison, compare
     from jaxsens._analysis.results.draws import Draws
     from jaxsens._analysis.results.loading import load
+    from jaxsens._analysis.results.outcomes import OutcomeComparison
     from jaxsens._analysis.results.pooling import pool
     from jaxsens._analysis.results.result import Result
     from jaxsens._analysis.run.tipping import TippingPoint
@@ -42,6 +44,7 @@ __all__ = [
     "Lipschitz",
     "Marginal",
     "MatchedPairsResult",
+    "OutcomeComparison",
     "Periods",
     "Replicates",
     "Result",
@@ -49,6 +52,7 @@ __all__ = [
     "Survival",
     "TippingPoint",
     "analyze",
+    "analyze_outcomes",
     "compare",
     "core",
     "datasets",
@@ -61,6 +65,8 @@ __all__ = [
 # Names load on first use, so that the core does not import pandas, nor `--help` JAX.
 _HOMES = {
     "analyze": "_analysis.analyze",
+    "analyze_outcomes": "_analysis.analyze_outcomes",
+    "OutcomeComparison": "_analysis.results.outcomes",
     "compare": "_analysis.results.comparison",
     "Comparison": "_analysis.results.comparison",
     "Diagnostics": "_analysis.diagnostics.tables",

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 import jaxsens
 from jaxsens._analysis.options.arguments import Options
@@ -42,6 +43,8 @@ OPTIONS = {
     "`weights`": {"weights": "w"},
     '`scale="risk_ratio"`': {"scale": "risk_ratio"},
     '`propensity="calibrated"`': {"propensity": "calibrated"},
+    '`propensity="ridge"`': {"propensity": "ridge"},
+    "`sparse_covariates`": {"sparse_covariates": sparse.csr_array((1, 1))},
     "`Marginal(power=)`": {"model": jaxsens.Marginal("p")},
     "your own `model`": {"model": OwnModel()},
     "`dropout` at Λ = 1": {"dropout": jaxsens.Dropout()},

@@ -7,6 +7,8 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
+from jaxsens._analysis.diagnostics import cautions
+from jaxsens._analysis.diagnostics.tables import Diagnostics
 from jaxsens._analysis.options import arguments
 from jaxsens._analysis.options.arguments import Options
 from jaxsens._analysis.options.lipschitz import MAX_LAMBDA, Lipschitz
@@ -16,7 +18,7 @@ from jaxsens._analysis.results import record
 from jaxsens._analysis.results.draws import Draws
 from jaxsens._analysis.results.fitted import Fitted
 from jaxsens._analysis.results.result import Result
-from jaxsens._analysis.run.job import make_job
+from jaxsens._analysis.run.job import Job, make_job
 from jaxsens._errors import InputError
 from jaxsens._features.censoring.survival import Survival
 from jaxsens._features.dropout.option import Dropout
@@ -38,6 +40,7 @@ def analyze(
     treated: Any = None,
     control: Any = None,
     covariates: str | Sequence[Hashable] | None = None,
+    sparse_covariates: Any = None,
     dropout: Dropout | None = None,
     subset: Hashable = None,
     estimand: str | None = None,
@@ -46,7 +49,7 @@ def analyze(
     folds: Hashable = None,
     repeats: int | None = None,
     learners: str | Learners | None = None,
-    lambdas: ArrayLike = (1, 1.5, 2),
+    lambdas: ArrayLike = arguments.DEFAULT_LAMBDAS,
     alpha: float = 0.05,
     interval: str | None = None,
     n_boot: int | None = None,
@@ -86,6 +89,8 @@ def analyze(
             it is a plan, by default always 0.
         covariates: A formula such as `"C(race) + age + I(age**2)"`, or a list of column names.
             Formulas and expressions run as Python code, so do not take them from strangers.
+        sparse_covariates: Further covariates that are mostly zero, such as diagnosis codes: a SciPy
+            sparse matrix, or a data frame of sparse columns, with a row for each row of `data`.
         dropout: A `Dropout`. Rows with a null outcome, or with `Survival` the censored, are then
             handled by inverse probability of censoring weights.
         subset: A column or a condition, such as `"age >= 65"`. The survey design stays whole.
@@ -113,8 +118,9 @@ def analyze(
         strata: A column, or a list of columns, whose groups are resampled separately.
         outcome_covariates: Covariates of the outcome or quantile regression, if not `covariates`.
         scale: "difference", "risk_ratio" or "odds_ratio".
-        propensity: "logit" (the default), "probit", "cloglog" or a `core.PropensityModel`; or
-            "calibrated", for weights that balance the covariates exactly.
+        propensity: "logit" (the default), "probit", "cloglog" or a `core.PropensityModel`;
+            "calibrated", for weights that balance the covariates exactly; or "ridge", a logit for
+            many columns whose penalty is chosen by cross-validation.
         scores: A column of your own propensities. They are held fixed, so the interval ignores
             their estimation.
         model: The sensitivity model: a `Marginal`, which is the default; a `Lipschitz`; or your own
@@ -166,7 +172,14 @@ def analyze_with(data: Any, given: Options) -> Result:
 def _analyze(data: Any, given: Options, peers: Peers) -> Result:
     if peers.count > 1 and len(set(peers.gather(record.arguments(given)))) > 1:
         raise InputError("The processes were given different options. Only their rows may differ.")
-    data = data if isinstance(data, Table) else Table(data, peers)
+    job = job_of(data if isinstance(data, Table) else Table(data, peers), given)
+    job, engine, _, evidence, diagnostics = run(job, with_one(given.lambdas))
+    cautions.emit(diagnostics.warnings)
+    return result_of(Fitted(job, engine.study, evidence, len(given.lambdas)), diagnostics)
+
+
+def job_of(table: Table, given: Options) -> Job:
+    """Read the table for checked options."""
     asked, lipschitz = given.lambdas, given.lipschitz
     if lipschitz and asked.max() > MAX_LAMBDA:
         raise InputError(f"With lipschitz=, lambdas are limited to {MAX_LAMBDA:g}.")
@@ -175,18 +188,21 @@ def _analyze(data: Any, given: Options, peers: Peers) -> Result:
         "power": power_expressions(given.model),
         "model": named_columns(given.model),
     }
-    job = make_job(data, given, extras)
+    job = make_job(table, given, extras)
     if job.options.n_boot * len(asked) > arguments.MAX_DRAWS:
         raise InputError(
             f"n_boot times the number of lambdas is limited to {arguments.MAX_DRAWS:,}."
         )
+    return job
 
-    # The summary and the tipping point start from Λ = 1.
-    computed = asked if 1 in asked else np.append(asked, 1.0)
-    job, engine, _, evidence, diagnostics = run(job, computed)
-    lower, upper, status = map(np.asarray, evidence.draws)
-    return Result(
-        diagnostics=diagnostics,
-        _draws=Draws(lower[:, : len(asked)], upper[:, : len(asked)], status),
-        _source=Fitted(job, engine.study, evidence, len(asked)),
-    )
+
+def with_one(lambdas: np.ndarray) -> np.ndarray:
+    """The Λ to compute. The summary and the tipping point start from 1."""
+    return lambdas if 1 in lambdas else np.append(lambdas, 1.0)
+
+
+def result_of(source: Fitted, diagnostics: Diagnostics) -> Result:
+    """With the draws at the Λ that were asked for."""
+    lower, upper, status = map(np.asarray, source.evidence.draws)
+    draws = Draws(lower[:, : source.asked], upper[:, : source.asked], status)
+    return Result(diagnostics=diagnostics, _draws=draws, _source=source)

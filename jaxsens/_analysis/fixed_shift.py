@@ -88,6 +88,7 @@ def fixed_shift(data: Any, *, shift: str | ArrayLike, **settings: Any) -> ShiftR
     job = dataclasses.replace(job, options=dataclasses.replace(job.options, shift=h))
 
     found = run(job, np.ones(1))
+    cautions.emit(found.diagnostics.warnings)
     _, bounds, (ci_lower, ci_upper), _, draws, *_ = found.evidence
     estimates = np.array(draws.lower[:, 0])
     estimates.setflags(write=False)

@@ -106,9 +106,17 @@ def analyze(
     ],
     *,
     outcome: Annotated[
-        str,
-        _study("EXPR", "A column, or an expression such as 'log2(mercury)'. With --event, a time."),
+        list[str],
+        _study(
+            "EXPR",
+            "A column, or an expression such as 'log2(mercury)'. With --event, a time. Repeat it "
+            "for several outcomes.",
+        ),
     ],
+    negative_control: Annotated[
+        list[str] | None,
+        _study("EXPR", "An outcome that the treatment cannot affect. Repeatable."),
+    ] = None,
     treatment: Annotated[
         str | None,
         _study("COL", "The column of the arms. Without it, a missing outcome is a non-response."),
@@ -125,6 +133,10 @@ def analyze(
     ] = None,
     outcome_covariates: Annotated[
         str | None, _study("FORMULA", "For the outcome model, if not the same.")
+    ] = None,
+    sparse_covariates: Annotated[
+        Path | None,
+        _study("FILE", "More covariates, a row for each of the table's: SciPy's .npz, or .mtx."),
     ] = None,
     missing: Annotated[
         str, _study("HOW", "raise, or drop the rows with missing values.")
@@ -158,7 +170,9 @@ def analyze(
     scale: Annotated[str, _method("NAME", "difference, risk_ratio or odds_ratio.")] = "difference",
     propensity: Annotated[
         str | None,
-        _method("NAME", "logit (default), probit, cloglog; or calibrated, for exact balance."),
+        _method(
+            "NAME", "logit (default), probit, cloglog; calibrated, for exact balance; or ridge."
+        ),
     ] = None,
     scores: Annotated[str | None, _method("COL", "Your own propensities, held fixed.")] = None,
     power: Annotated[
@@ -231,24 +245,35 @@ def analyze(
     from jaxsens._tables.files.options import ReadOptions  # noqa: PLC0415
 
     outputs = flags.Outputs(format, output, plot, report, save, null)
-    outputs.check(file, resamples)
+    outputs.check(file, resamples, sparse_covariates)
     published = flags.replicates(
         replicates, replicate_method, replicate_rho, replicate_scales, replicate_df
     )
     # A flag is the option of its name, unless it is converted here or by a feature.
     given = {name: value for name, value in arguments.items() if name in PUBLIC}
     given |= {
+        "outcome": [*outcome, *(negative_control or ())],
         "folds": int(folds) if folds and folds.isdecimal() else folds,
         "lambdas": flags.lambdas(lambdas),
         "model": None if power is None else jaxsens.Marginal(_number_or_text(power)),
         "lipschitz": flags.lipschitz(lipschitz, lipschitz_column),
         "resamples": flags.resamples(resamples, published),
+        "sparse_covariates": flags.sparse_covariates(sparse_covariates),
         "labels": flags.labels(label),
         "mesh": flags.mesh(wanted=mesh),
     }
     for module in _features.modules("flags"):
-        given |= module.options(given, **{flag.name: more[flag.name] for flag in _flags(module)})
+        own = {flag.name: more[flag.name] for flag in _flags(module)}
+        given |= module.options(given | {"controlled": bool(negative_control)}, **own)
     reading = ReadOptions(
         encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet, na=tuple(na or ())
     )
-    run.analyze(file, reading, Options(**given), outputs, by, imputation)
+    each, count = given["outcome"], len(outcome)
+    several = (
+        None
+        if len(each) == 1 or each.count(each[0]) == len(each) == count
+        else (each[:count], each[count:])
+    )
+    run.analyze(
+        file, reading, Options(**given | {"outcome": each[0]}), outputs, by, imputation, several
+    )

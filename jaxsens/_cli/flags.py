@@ -130,6 +130,28 @@ def resamples(path: Path | None, published: Replicates | None) -> Any:
         raise InputError(f"Cannot read --resamples {path} as .npy or bare CSV: {error}") from None
 
 
+def sparse_covariates(path: Path | None) -> Any:
+    """Read the file of `--sparse-covariates`."""
+    if path is None:
+        return None
+    from scipy import io, sparse  # noqa: PLC0415 - slow to import
+
+    try:
+        with path.expanduser().open("rb") as file:
+            zipped = file.read(2) == b"PK"
+        if not zipped:
+            return sparse.csr_array(io.mmread(path.expanduser()))
+        matrix = sparse.load_npz(path.expanduser())
+        if hasattr(matrix, "check_format"):  # SciPy trusts the indices that it loads.
+            matrix.check_format(full_check=True)
+    except Exception as error:
+        raise InputError(
+            f"Cannot read --sparse-covariates {path} as a file of scipy.sparse.save_npz or of "
+            f"Matrix Market: {error}"
+        ) from None
+    return matrix
+
+
 def mesh(*, wanted: bool) -> jax.sharding.Mesh | None:
     """All the devices, for `--mesh`."""
     return jax.sharding.Mesh(jax.devices(), ("resamples",)) if wanted else None

@@ -6,17 +6,21 @@ import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import jaxsens
+from jaxsens._analysis.analyze_outcomes import analyze_several
 from jaxsens._analysis.options.arguments import NAMES, Options
+from jaxsens._analysis.options.outcomes import named_outcomes
 from jaxsens._analysis.results import document
 from jaxsens._analysis.results.comparison import Comparison
+from jaxsens._analysis.results.outcomes import OutcomeComparison
 from jaxsens._analysis.results.result import Result
 from jaxsens._cli import splits
 from jaxsens._cli.flags import Outputs
 from jaxsens._errors import AnalysisWarning, InputError, printable
 from jaxsens._files import write_whole
-from jaxsens._presentation import canvas, forest, plots
+from jaxsens._presentation import canvas, many, plots
 from jaxsens._tables.files.options import ReadOptions
 from jaxsens._tables.files.reader import FileTable
 from jaxsens.datasets._nhefs import COVARIATES
@@ -43,14 +47,23 @@ def analyze(
     outputs: Outputs,
     by: str | None,
     imputation: str | None,
+    several: tuple[list[Any], list[Any]] | None = None,
 ) -> None:
-    """Read, analyse and write. Files are written only once everything has been computed."""
+    """Read, analyse and write. Files are written only once everything has been computed.
+
+    `several` has the outcomes and the negative controls, if there is more than `options.outcome`.
+    """
+    if several and (by or imputation):
+        raise InputError(
+            f"Several outcomes cannot go with {'--by' if by else '--imputation'}: their joint "
+            "answers are for one table. Give one --outcome at a time."
+        )
     if reading.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {reading.decimal!r}.")
     given = *(getattr(options, name) for name in NAMES), by, imputation
     worded = [value for value in given if isinstance(value, str | list)]
     worded += [getattr(options, feature.option) for feature in options.features]
-    mentioned = " ".join(map(str, worded))
+    mentioned = " ".join(map(str, [*worded, several or ""]))
     table = FileTable(file, dataclasses.replace(reading, mentioned=mentioned))
     try:
         treated, control = table.label_treatment(
@@ -62,20 +75,29 @@ def analyze(
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)
-            results = splits.analyse_parts(table, options, by, imputation)
+            found: Result | Comparison
+            if several:
+                found = analyze_several(table, options, *named_outcomes(*several))
+            else:
+                parts = splits.analyse_parts(table, options, by, imputation)
+                found = parts[""] if by is None else Comparison(parts)  # type: ignore[arg-type]
     finally:  # A note may be what explains an error.
         notes = list(dict.fromkeys(table.notes))
         _tell("Note", notes)
 
     origin = {"file": file, "sha256": table.checksum, **dataclasses.asdict(reading), "notes": notes}
     del origin["mentioned"]
+    results = {"": found} if isinstance(found, Result) else found
     for result in results.values():
         result._source.origin = origin
-    printed, files = _render(results[""] if by is None else Comparison(results), outputs)  # type: ignore[arg-type]
+    printed, files = _render(found, outputs)
     if not outputs.output:
         sys.stdout.write(printed)
     if outputs.format != "text" or outputs.output or not sys.stdout.isatty():
-        for name, result in results.items():  # On a terminal, the summary has shown them.
+        # On a terminal, the summary has shown them.
+        if isinstance(found, OutcomeComparison):
+            _tell("Warning", many.warnings(found._overview(None, tipping=False)))
+        for name, result in () if several else results.items():
             _tell(f"Warning ({name})" if name else "Warning", result.diagnostics.warnings)
     for path, content in files.items():
         write_whole(path, content)
@@ -105,9 +127,8 @@ def _render(found: Result | Comparison, outputs: Outputs) -> tuple[str, dict[Pat
             functools.partial(plots.sensitivity, findings), outputs.plot_kind
         )
     elif plot and isinstance(found, Comparison):
-        named = found._findings(null)
-        draw = functools.partial(forest.plot, named)
-        files[plot] = canvas.render(draw, outputs.plot_kind, forest.size(named))
+        draw, size = found._picture(null)
+        files[plot] = canvas.render(draw, outputs.plot_kind, size)
     if report:
         files[report] = found._report(null).encode()
     if save:

@@ -46,6 +46,13 @@ class Wording(NamedTuple):
     propensities: str = ""  # a sentence on their model
 
 
+class Picture(NamedTuple):
+    """A plot, and the size of figure that it needs."""
+
+    draw: Callable[["Axes | None"], "Axes"]
+    size: tuple[float, float]
+
+
 class Figure(NamedTuple):
     """A further picture in a report, with a table for each arm to go with it."""
 
@@ -73,6 +80,7 @@ class Setting:
     covariates: str
     outcome_covariates: str | None  # None if the estimator has no outcome model
     propensity: str
+    penalty: float | None = None  # of "ridge", which cross-validation chose
     scores: Any
     weights: Any
     frequency: Any = None

@@ -9,6 +9,7 @@ _LINKS = {
     "logit": "logistic regression",
     "probit": "probit regression",
     "cloglog": "complementary log-log regression",
+    "ridge": "ridge logistic regression",
     "calibrated": "a calibrated logistic model",
 }
 
@@ -77,6 +78,12 @@ def _models(findings: Findings) -> Iterator[str]:
         if setting.n_further:
             model = "one multinomial logistic regression of all the arms"
         yield f"Propensities came from {model} on {_terms(setting.covariates)}."
+    if setting.penalty is not None:
+        where = " in the first imputed table" if setting.imputations else ""
+        yield (
+            f"Its penalty on the standardised coefficients, {setting.penalty:g}{where}, was chosen "
+            "by five-fold cross-validation of the log-loss, and then held fixed."
+        )
     if setting.outcome_covariates is not None:
         same = setting.outcome_covariates == setting.covariates and setting.scores is None
         terms = "the same terms" if same else _terms(setting.outcome_covariates)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from jaxsens._errors import listing, printable, require
-from jaxsens._presentation import arms, canvas, forest, methods, plots, summary, text
+from jaxsens._presentation import arms, canvas, forest, many, methods, plots, summary, text
 from jaxsens._presentation.findings import Figure, Findings
 from jaxsens._presentation.references import references
 
@@ -47,13 +47,40 @@ def render_several(chapters: Mapping[Hashable, Chapter]) -> str:
         picture = _picture(functools.partial(forest.plot, named), forest.size(named))
     overview = {
         "picture": picture,
-        "bounds": forest.bounds_cells(named),
-        "tipping": forest.tipping_cells(named),
+        "conclusions": [],
+        "tables": {
+            "": forest.bounds_cells(named),
+            "The least Λ at which each reaches the null": forest.tipping_cells(named),
+        },
+        "folded": {},
         "paragraphs": [*forest.descriptions(named), forest.NOT_TESTED],
         "warnings": list(forest.warnings(named)),
     }
     pages = {name: _page(chapter) for name, chapter in chapters.items()}
     return _fill(title=f"Comparison of {listing(named, 4)}", overview=overview, chapters=pages)
+
+
+def render_outcomes(outcomes: many.Overview, chapters: Mapping[Hashable, Chapter]) -> str:
+    """That of many outcomes: a line for each, and then some of them in full."""
+    results, picture = outcomes.results, None
+    if any(found.tipping for found in results.values()):
+        picture = _picture(*many.picture(outcomes))
+    groups = {"Outcomes": outcomes.outcomes, "Negative controls": outcomes.ranked_controls}
+    tables = {kind: many.cells(outcomes, names) for kind, names in groups.items() if names}
+    some = len(chapters) < len(results)
+    overview = {
+        "picture": picture,
+        "conclusions": list(many.conclusions(outcomes)),
+        "tables": tables,
+        "folded": {"The bounds at each Λ": many.bounds_cells(outcomes)},
+        "paragraphs": [
+            *many.explanations(outcomes),
+            *["One outcome follows in full. Each result has its own report()."] * some,
+        ],
+        "warnings": many.warnings(outcomes),
+    }
+    pages = {outcomes.shown(name): _page(chapter) for name, chapter in chapters.items()}
+    return _fill(title=outcomes.title, overview=overview, chapters=pages)
 
 
 def _fill(**values: object) -> str:

@@ -14,6 +14,10 @@ from jaxsens._errors import listing, printable
 from jaxsens._presentation.findings import Findings
 
 WIDTH = 88
+# A figure in a warning, unless it is quoted, part of a name, or the level of a factor.
+_FIGURE = re.compile(
+    r"""((?<!\w)'[^']*'|\[[^]]*]|= \S+)|(?<![\w.])-?\d+(?:[.,]\d+)*(?:e[-+]\d+)?"""
+)
 
 
 def wrap(paragraph: str, indent: str = "") -> str:
@@ -104,6 +108,11 @@ def bounds_table(table: pd.DataFrame, alpha: float) -> str:
     return aligned(bounds_cells(table, alpha))
 
 
+def without_figures(message: str) -> str:
+    """What is left is the same for two warnings of one kind."""
+    return _FIGURE.sub(r"\1", message)
+
+
 def warning_lines(warnings: Iterable[str]) -> list[str]:
     """A paragraph for each warning."""
     return [wrap(f"Warning: {message}") for message in warnings]
@@ -129,6 +138,8 @@ def details(findings: Findings) -> str:
         line += f"; Lipschitz constant {setting.lipschitz}"
     if setting.propensity == "calibrated":
         line += "; calibrated weights"
+    if setting.penalty is not None:
+        line += f"; ridge penalty {setting.penalty:g}"
     if setting.wording.brief:
         line += f"; {setting.wording.brief}"
     if setting.trim is not None and setting.n_kept is not None:

@@ -1,5 +1,6 @@
 """A fitted study on its device, ready for questions. NumPy goes in and comes out."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -36,6 +37,7 @@ from jaxsens.core._parts import (
     Runner,
     Solver,
     Study,
+    Weighted,
 )
 
 # A solver on the host takes far longer than the fits. Short slices keep progress and Ctrl-C prompt.
@@ -59,6 +61,17 @@ class Question(NamedTuple):
     means: Bounds  # of each arm: `(questions, 2)`
     solvers: tuple[Solver, ...] = ()
     on_host: Callable[[Arms], np.ndarray] | None = None
+
+
+class SecondHalf(NamedTuple):
+    """What is done with each slice of refitted resamples. Its results' first axis is theirs."""
+
+    chain: Callable[[Placement, Study, Weighted, PyTree], PyTree]  # It fetches its results.
+    asked: PyTree  # the chain's last argument, which all slices share
+    finish: Callable[[PyTree], PyTree]  # on the host
+    memory: int = 0  # that its results take
+    most: int | None = None  # resamples in a slice
+    vectors: int = 0  # the working memory that it adds to a resample, in numbers a row
 
 
 def fit(
@@ -107,8 +120,8 @@ class Engine:
         if resources.mesh is not None and not resources.partitioned:
             self.placement = OnMesh(resources.device, self.rows, resources.mesh)
         regression = getattr(study.statistic, "regression", None)
-        columns = [study.design.features, *([regression.basis.z] if regression else [])]
-        self._width = max(max(matrix.shape[1] for matrix in columns) - 1, 0)
+        dense, self._sparse = study.widths
+        self._width = max(dense, regression.basis.z.shape[1] if regression else 1) - 1
 
     @functools.cached_property
     def placed(self) -> Study:
@@ -158,7 +171,7 @@ class Engine:
         """The same, for each arm's bounds: `(resamples, questions, 2)`."""
         numbers = np.arange(self.resampling.n_boot) if numbers is None else numbers
         with progress_bar(len(numbers), self.resources.progress) as advance:
-            quick = self._float32 and question.on_host is None and len(numbers) > 0
+            quick = self.tries_float32 and question.on_host is None and len(numbers) > 0
             if not (quick and core.table_suits_float32(self.study, question.means)):
                 return self._in_slices(question, numbers, advance, float32=False)
             draws = self._in_slices(question, numbers, advance, float32=True)
@@ -172,9 +185,9 @@ class Engine:
         """Compile the routines of `ask` and `resample`, for a study that is only shapes so far."""
         solvers, rows = solver_factory(compiling, self.study), compiling.rows
         if self.resampling.n_boot and self.placement is self.local:
-            allowed = self._allowed(float32=self._float32)
+            allowed = self._allowed(float32=self.tries_float32)
             size = self.placement.schedule(allowed, self.resampling.n_boot).size
-            study = core.in_float32(self.study) if self._float32 else self.study
+            study = core.in_float32(self.study) if self.tries_float32 else self.study
             run = dataclasses.replace(compiling, row_type=study.row_type)
             resampler = self.resampling.resampler(rows)
             items = self.resampling.items(np.zeros(1), size, rows)
@@ -182,21 +195,23 @@ class Engine:
         for solver in solvers:  # These compile quickly, so as the last they keep no core waiting.
             self.study.statistic.full_limits(compiling, self.study, solver)
 
-    def need(self, extra: int = 0, *, float32: bool = False) -> memory.Need:
+    def need(self, extra: int = 0, *, float32: bool = False, vectors: int = 0) -> memory.Need:
         """The memory that its resamples are expected to take."""
-        estimator = self.study.method.estimator._replace(vectors=self.study.vectors)
-        steps = shapes_of(jax.tree.leaves(self.study.steps))
+        estimator = self.study.method.estimator._replace(vectors=self.study.vectors + vectors)
+        steps = shapes_of(jax.tree.leaves(self.study.models if self._sparse else self.study.steps))
         extra += sum(math.prod(shape) * kind.itemsize for shape, kind in steps)
         known = self.rows.places, self._width, estimator, self.resources, extra
-        return memory.Need.of(*known, float32=float32)
+        return memory.Need.of(*known, float32=float32, sparse=self._sparse)
 
     @property
-    def _float32(self) -> bool:
+    def tries_float32(self) -> bool:
         """Whether float32 is to be tried, as far as the shapes tell."""
         return self.study.method.float32 and self.rows.places > _FLOAT32_PLACES
 
-    def _allowed(self, extra: int = 0, *, float32: bool = False) -> memory.Schedule:
-        need = self.need(extra, float32=float32)
+    def _allowed(
+        self, extra: int = 0, *, float32: bool = False, vectors: int = 0
+    ) -> memory.Schedule:
+        need = self.need(extra, float32=float32, vectors=vectors)
         return memory.schedule(self.rows.places, need, self.resources, float32=float32)
 
     def _in_slices(
@@ -207,62 +222,88 @@ class Engine:
         *,
         float32: bool,
     ) -> Bounds:
-        shape = len(numbers), len(question.answer.lower), 2
-        draws: list[np.ndarray] = [
-            np.empty(shape),
-            np.empty(shape),
-            np.empty(len(numbers), np.int32),
-        ]
-        if len(numbers):
-            allowed = self._allowed(extra=48 * shape[0] * shape[1], float32=float32)
-            size, workers = self.placement.schedule(allowed, self.resampling.n_boot)
-            study = (
-                self.placed if self.placement is self.local else self.placement.share(self.study)
-            )
-            study = core.in_float32(study) if float32 else study
-            run = dataclasses.replace(self.placement, row_type=study.row_type)
-            bounds = self._slice_function(run, study, question, size)
-            step = size if question.on_host is None else min(size, _HOST_SLICE)
-            starts = range(0, len(numbers), step)
-            parts = in_threads(bounds, (numbers[start : start + step] for start in starts), workers)
-            for start, part in zip(starts, parts, strict=True):
-                for whole, values in zip(draws, part, strict=True):
-                    whole[start : start + step] = values
-                advance(len(part.status))
-            run.release()
-        return Bounds(*map(for_core, draws))
+        count = len(question.answer.lower)
+        if not len(numbers):
+            return Bounds(*map(for_core, (*np.empty((2, 0, count, 2)), np.empty(0, np.int32))))
 
-    def _slice_function(
-        self, run: Placement, study: Study, question: Question, size: int
-    ) -> Callable[[np.ndarray], Bounds]:
-        """Compile a slice, and return the function from its resamples' numbers to their bounds."""
-        rows, count = self.rows, len(question.answer.lower)
-        asked = self.resampling.resampler(rows), self.resampling.words, question.solvers
-        shared = study, *run.share(asked)
-        with run.precompiling(self.resources.progress) as compiling:
-            core.resample(compiling, *shared, *self.resampling.items(np.zeros(1), size, rows))
+        def on_device(run: Placement, study: Study, weighted: Weighted, solvers: PyTree) -> PyTree:
+            return run.fetch(study.statistic.limits(run, study, weighted, solvers))
 
-        def bounds(numbers: np.ndarray) -> Bounds:
-            items = jax.tree.map(run.split, self.resampling.items(numbers, size, rows))
-            if question.on_host is None:
-                with run.recycling():
-                    results = run.fetch(core.resample(run, *shared, *items))
-                found, *rest = jax.tree.map(lambda v: v[: len(numbers)], results)
-                return self._finish(np.concatenate(found, axis=1)[:, :count], *rest)
-            weighted = core.refit(run, *shared[:2], items[0])
+        finish = functools.partial(joined_means, self.study, count=count)
+
+        def for_host(run: Placement, study: Study, weighted: Weighted, _: PyTree) -> PyTree:
             both = run.fetch((weighted.rows, Means.of(study).refit(run, study, weighted)))
-            weights, inputs = both = jax.tree.map(lambda v: v[: len(numbers)], both)
-            limits = np.full((len(numbers), count, 2, 2), np.nan)
+            return jax.tree.map(copy.copy, both)  # Their memory will be used again.
+
+        def solve(both: PyTree) -> Bounds:
+            assert question.on_host is not None
+            (weights, inputs), frame = both, Means.of(self.study).frame
+            limits = np.full((len(weights.status), count, 2, 2), np.nan)
             for lane in np.flatnonzero(weights.status == Status.OK):
                 one = jax.tree.map(operator.itemgetter(lane), both)
-                limits[lane] = question.on_host(Means.of(self.study).frame.arms(*one))
+                limits[lane] = question.on_host(frame.arms(*one))
             return self._finish(limits, inputs.offset, weights.status)
 
-        return bounds
+        half = SecondHalf(on_device, question.solvers, finish, 48 * len(numbers) * count)
+        if question.on_host is not None:
+            half = half._replace(chain=for_host, finish=solve, most=_HOST_SLICE)
+        draws: Bounds = self.refitted(half, numbers, advance, float32=float32)
+        return draws
+
+    def refitted(
+        self,
+        half: SecondHalf,
+        numbers: np.ndarray,
+        advance: Callable[[int], object],
+        *,
+        float32: bool,
+    ) -> PyTree:
+        """Refit some resamples, a slice at a time, and give each slice to the second `half`."""
+        allowed = self._allowed(extra=half.memory, float32=float32, vectors=half.vectors)
+        size, workers, _ = self.placement.schedule(allowed, self.resampling.n_boot)
+        study = self.placed if self.placement is self.local else self.placement.share(self.study)
+        study = core.in_float32(study) if float32 else study
+        run = dataclasses.replace(self.placement, row_type=study.row_type)
+        given = self.resampling.resampler(self.rows), self.resampling.words, half.asked
+        resampler, seed, asked = run.share(given)
+
+        def chain(run: Placement, item: Array, number: Array) -> PyTree:
+            weighted = core.refit(run, study, resampler, item)._replace(draw=(seed, number))
+            return half.chain(run, study, weighted, asked)
+
+        def of_slice(numbers: np.ndarray) -> PyTree:
+            items = jax.tree.map(run.split, self.resampling.items(numbers, size, self.rows))
+            with run.recycling():
+                found = chain(run, *items)
+            return half.finish(jax.tree.map(lambda v: v[: len(numbers)], found))
+
+        with run.precompiling(self.resources.progress) as compiling:
+            chain(compiling, *self.resampling.items(np.zeros(1), size, self.rows))
+        step = min(size, half.most or size)
+        starts, whole = range(0, len(numbers), step), None
+        parts = in_threads(of_slice, (numbers[start : start + step] for start in starts), workers)
+        for start, part in zip(starts, parts, strict=True):
+            if whole is None:
+                whole = jax.tree.map(
+                    lambda v: np.empty((len(numbers), *v.shape[1:]), v.dtype), part
+                )
+            for values, found in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
+                values[start : start + step] = found
+            advance(min(step, len(numbers) - start))
+        run.release()
+        return whole
 
     def _finish(self, limits: PyTree, offset: Array | None, status: Array) -> Bounds:
         with np.errstate(all="ignore"):
             return core.means_of(self.study, limits, offset, for_core(np.asarray(status)))
+
+
+def joined_means(study: Study, limits: PyTree, count: int) -> Bounds:
+    """From some resamples' `Limits` to their arms' bounds, for the first `count` questions."""
+    with np.errstate(all="ignore"):
+        return core.means_of(
+            study, for_core(np.concatenate(limits.found, axis=1)[:, :count]), *limits[1:]
+        )
 
 
 def _full_limits(run: Runner, study: Study, solver_factory: SolverFactory) -> Any:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxsens._runtime.arrays.aligned import pad_matrix, pad_vector
-from jaxsens._runtime.arrays.deferred import Deferred
+from jaxsens._runtime.arrays.aligned import pad_vector
+from jaxsens._runtime.arrays.covariates import Extent, for_model
 from jaxsens._runtime.engine import Engine
 from jaxsens.core import Status
 from jaxsens.core import _parts as core
@@ -74,17 +74,14 @@ def arm_log_odds(study: Study, fitted: np.ndarray | None = None) -> np.ndarray:
 
 def log_odds_with(engine: Engine, x: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
     """`arm_log_odds` on other covariates of the same shape; None if that fit fails."""
-    features, covariates = engine.study.design.features, None
-    if engine.study.method.propensity.orthonormal and engine.rows.cpu:
-        covariates = Deferred(x, (range(len(x)),), (len(features), features.shape[1] - 1))
-    padded = covariates or _like_fitted(x, engine.study), pad_vector(weights, engine.rows, 0)
+    deferred = engine.study.method.propensity.orthonormal and engine.rows.cpu
+    padded = _like_fitted(x, engine.study, deferred=deferred), pad_vector(weights, engine.rows, 0)
     log_odds, status = engine.perform(core.other_covariates, *padded)
     return arm_log_odds(engine.study, log_odds) if status == Status.OK else None
 
 
-def _like_fitted(x: np.ndarray, study: Study) -> np.ndarray:
+def _like_fitted(x: Any, study: Study, *, deferred: bool = False) -> Any:
     model = study.method.propensity
     rows = len(x) if model.exact_rows else study.design.rows.places
-    return pad_matrix(
-        x, (rows, x.shape[1] if model.foreign else study.design.features.shape[1] - 1)
-    )
+    extent = Extent(x.shape[1]) if model.foreign else Extent.of_features(study.design.features)
+    return for_model(x, [range(len(x))], rows, extent, deferred=deferred)[0]

@@ -2,8 +2,8 @@
 
 import collections
 import dataclasses
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Collection, Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxsens._errors import InputError, check_choice
 from jaxsens._peers import Peers
 from jaxsens._tables.columns import Column, as_typed, is_categorical, numbers
 from jaxsens._tables.design import folds, replicate_weights, replicates
-from jaxsens._tables.design.completeness import select
+from jaxsens._tables.design.completeness import rows_key, select
 from jaxsens._tables.design.scope import read_frequency, read_scope
 from jaxsens._tables.design.survey import read_survey, read_weights
 from jaxsens._tables.design.treatment import Treatment, check_arms, odd_arms, read_treatment
@@ -20,12 +20,16 @@ from jaxsens._tables.design.usage import DESIGN, Kept, Usage, keep_rows
 from jaxsens._tables.formula import covariates, expressions, neighbours, parts
 from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.formula.expressions import Expression
+from jaxsens._tables.formula.sparse import is_compact, widened
 from jaxsens._tables.guesses import changes, imputations, replicate_names, suspects
 from jaxsens._tables.sample import Sample, SampleStep
 from jaxsens._tables.table import Table
 
 if TYPE_CHECKING:
     from jaxsens._analysis.options.arguments import Options
+
+
+T = TypeVar("T")
 
 
 class Reading(NamedTuple):
@@ -86,7 +90,9 @@ def read_sample(
     if "frequency" in columns:
         frequency = read_frequency(columns["frequency"], sample.rows)
         weights = weights * frequency
-    survey = read_survey(columns.get("cluster"), columns.get("strata"))
+    groups = columns.get("cluster"), columns.get("strata")
+    key = read_survey, None if table.memory is None else rows_key(sample.rows)
+    survey = table.remembered(key, lambda: read_survey(*groups))
 
     fold = None
     if options.folds is not None:
@@ -122,11 +128,17 @@ def _convert(
     """The arms and the outcomes are zero so far, where a feature is to read them."""
     columns, rows, outcome = kept.columns, kept.rows, usage.outcomes[0]
     given = {role: columns[name] for role, name in usage.named.items()}
+    which = None if table.memory is None else rows_key(rows, kept.unasked)
+
+    def once(function: Callable[..., T], name: Hashable, *arguments: Any) -> T:
+        """For what does not depend on the outcome, but for the rows that it leaves."""
+        return table.remembered((function, name, which), lambda: function(*arguments))
+
     arm, treatment = np.broadcast_to(0.0, len(rows)), None
-    if "treatment" in given or options.treatment is None:
-        arm, treatment = _read_arms(
-            given.get("treatment"), options, kept.seen, outcome, table.peers
-        )
+    if "treatment" in given:
+        arm, treatment = once(_read_arms, None, given["treatment"], options, table.peers)
+    elif options.treatment is None:
+        arm = _respondents(kept.seen, outcome, table.peers)
 
     def where(used: np.ndarray, expression: Expression, role: str) -> np.ndarray:
         part = select({name: columns[name] for name in expression.columns}, np.flatnonzero(used))
@@ -140,23 +152,28 @@ def _convert(
         return where(kept.wanted, expression, role)
 
     if "treatment" in given:
-        table.doubts.extend(odd_arms(given["treatment"]))
+        table.doubts.extend(once(_odd_arms, None, given["treatment"]))
     more: dict[str, Any] = {}
     y = np.zeros(len(rows)) if usage.timed else where(kept.seen, outcome, "The outcome")
-    designs = {model.role: covariates.build(model, columns, text, rows) for model in usage.models}
+    designs = {
+        model.role: once(covariates.build, model.role, model, columns, text, rows)
+        for model in usage.models
+    }
     weights = _read_weights(given.get("weights"), rows)
     if "weights" in given:
         _check_weighted_arms(given["weights"], arm, weights > 0, table.peers)
     if isinstance(options.resamples, replicates.Replicates):
         found = replicates.find_replicates(options.resamples, table, columns)
         table.doubts.extend(replicate_names.doubts(options.resamples, found.names, table, columns))
-        more["multipliers"] = replicate_weights.read_multipliers(table, found.names, rows, weights)
+        more["multipliers"] = once(
+            replicate_weights.read_multipliers, None, table, found.names, rows, weights
+        )
         df = options.resamples.df or replicate_weights.degrees_of_freedom(more["multipliers"])
         more["replicates"] = found._replace(df=float(df))
     if options.folds is not None:
         more["kept"] = _behind_covariates(table, usage, columns, len(rows))
     extras = {e.text: where_known(e, role) for role, e in usage.further}
-    _inspect(table, columns, usage, weights > 0)
+    _inspect(table, columns, usage, weights > 0, once)
     sample = Sample(
         index=table.index,
         rows=rows,
@@ -198,19 +215,25 @@ def _behind_covariates(
     table: Table, usage: Usage, columns: Mapping[str, Column], n: int
 ) -> pd.DataFrame:
     """A copy of the columns that the models use."""
-    used = {name: columns[name] for model in usage.models for name in model.expression.columns}
+    used = {
+        name: widened(columns[name]) for model in usage.models for name in model.expression.columns
+    }
     for name in used.keys() & table.narrow.keys():
         used[name] = as_typed(used[name], table.narrow[name])
     return pd.DataFrame({name: column.array for name, column in used.items()}, range(n), copy=True)
 
 
-def _read_arms(
-    column: Column | None, options: "Options", seen: np.ndarray, outcome: Expression, peers: Peers
-) -> tuple[np.ndarray, Treatment | None]:
-    if column is not None:
-        arm, treatment = read_treatment(column, options.treated, options.control, peers)
-        check_arms(treatment)
-        return arm, treatment
+def _read_arms(column: Column, options: "Options", peers: Peers) -> tuple[np.ndarray, Treatment]:
+    arm, treatment = read_treatment(column, options.treated, options.control, peers)
+    check_arms(treatment)
+    return arm, treatment
+
+
+def _odd_arms(column: Column) -> list[str]:
+    return list(odd_arms(column))
+
+
+def _respondents(seen: np.ndarray, outcome: Expression, peers: Peers) -> np.ndarray:
     least, most = peers.span(seen.astype(np.float32))
     if least == most:
         raise InputError(
@@ -218,7 +241,7 @@ def _read_arms(
             f"is null in {'no' if least else 'every'} row. Give treatment=, or keep both "
             "respondents and non-respondents in the table."
         )
-    return seen.astype(np.float64), None
+    return seen.astype(np.float64)
 
 
 def _read_weights(column: Column | None, rows: np.ndarray) -> np.ndarray:
@@ -252,22 +275,21 @@ def _hide_outcomes(sample: Sample, loss: SampleStep) -> None:
             )
 
 
-def _inspect(table: Table, columns: Mapping[str, Column], usage: Usage, live: np.ndarray) -> None:
+def _inspect(
+    table: Table,
+    columns: Mapping[str, Column],
+    usage: Usage,
+    live: np.ndarray,
+    once: Callable[..., None],
+) -> None:
     """Look for what the columns of the outcome and the covariates may hide."""
     used = [*usage.outcomes, *(model.expression for model in usage.models)]
     measured = {name for expression in used for name in expression.measured}
     if usage.coded:  # Its codes are not taken as numbers.
         measured -= set(usage.outcomes[1].columns) - {*usage.complete, *usage.outcomes[0].columns}
     for name in dict.fromkeys(name for expression in used for name in expression.columns):
-        column, in_outcome = columns[name], name in usage.measures
-        if is_categorical(column):
-            table.doubts.extend(suspects.odd_levels(name, column, outcome=in_outcome))
-        elif name in measured and column.dtype.kind == "f":
-            values = column.to_numpy() if live.all() else column.to_numpy()[live]
-            values = values[~np.isnan(values)] if np.isnan(values.sum()) else values
-            if len(values):  # A part of a table may have none.
-                table.doubts.extend(suspects.missing_codes(name, values))
-                table.note_numbers(name, values, outcome=in_outcome)
+        kind = name, name in usage.measures, name in measured
+        once(_inspect_column, kind, table, columns[name], live, *kind)
     if "frequency" in usage.named:
         table.doubts.extend(
             f"{expression.text!r} computes a knot or a summary from the rows, which ignores "
@@ -276,6 +298,23 @@ def _inspect(table: Table, columns: Mapping[str, Column], usage: Usage, live: np
             for expression in used
             if expression.learns
         )
+
+
+def _inspect_column(
+    table: Table, column: Column, live: np.ndarray, name: str, in_outcome: bool, measured: bool
+) -> None:
+    if is_categorical(column):
+        table.doubts.extend(suspects.odd_levels(name, column, outcome=in_outcome))
+    elif measured and column.dtype.kind == "f" and not _is_flag(column):
+        values = column.to_numpy() if live.all() else column.to_numpy()[live]
+        values = values[~np.isnan(values)] if np.isnan(values.sum()) else values
+        if len(values):  # A part of a table may have none.
+            table.doubts.extend(suspects.missing_codes(name, values))
+            table.note_numbers(name, values, outcome=in_outcome)
+
+
+def _is_flag(column: Column) -> bool:
+    return is_compact(column) and bool((column.array.sp_values == 1).all())
 
 
 def _read_scores(column: Column) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxsens._tables.design.replicates import ReplicateDesign
 from jaxsens._tables.design.survey import Survey, people_variance
 from jaxsens._tables.design.treatment import Treatment
 from jaxsens._tables.formula.covariates import DesignMatrix
+from jaxsens._tables.formula.sparse import take_columns, take_rows
 from jaxsens._tables.guesses.imputations import Stack
 
 
@@ -139,11 +140,10 @@ class Sample:
         """Those columns, and for a loss the arms. A model of times has a baseline for each."""
         if step.covariates is None:
             return None
-        matrix, used = step.covariates.matrix, self.model_columns(step)
-        matrix = matrix if used.all() else np.asarray(matrix)[:, used]
-        if not step.is_loss or step.time is not None:
-            return matrix
-        return np.column_stack([matrix, *(self.arm == arm for arm in range(1, self.arms))])
+        arms = range(1, self.arms) if step.is_loss and step.time is None else ()
+        more = [self.arm == arm for arm in arms]
+        matrix = take_columns(step.covariates.matrix, self.model_columns(step), more)
+        return step.covariates.with_references(matrix) if step.time is None else matrix
 
     @property
     def scaled_weights(self) -> np.ndarray:
@@ -199,7 +199,9 @@ class Sample:
         def take(values: Any) -> Any:
             if isinstance(values, DesignMatrix):
                 factors = {name: factor[source] for name, factor in values.factors.items()}
-                return dataclasses.replace(values, matrix=values.matrix[source], factors=factors)
+                return dataclasses.replace(
+                    values, matrix=take_rows(values.matrix, source), factors=factors
+                )
             if isinstance(values, SampleStep):
                 return SampleStep(*map(take, values))
             if isinstance(values, dict):

@@ -3,14 +3,16 @@
 import collections
 import functools
 import re
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxsens._errors import InputError, suggestion
 from jaxsens._peers import ALONE, Peers
+
+T = TypeVar("T")
 
 MAX_ROWS = 100_000_000
 _NUMBER = re.compile(r"[\d.]+[eE][+-]?\d+")
@@ -25,11 +27,13 @@ class Table:
         peers: The processes that hold its other parts.
         shared_rows: The positions of rows that are stored once, but belong to every imputation.
         owners: See `Columns`. None if the caller's edits would reach the columns that were read.
+        memory: What the analyses of several outcomes would each read again.
     """
 
     peers = ALONE
     owners: list[object] | None = None
     shared_rows: np.ndarray | None = None
+    memory: dict[Hashable, tuple[Any, list[str]]] | None = None
 
     def __init__(self, data: Any, peers: Peers = ALONE) -> None:
         library = type(data).__module__.partition(".")[0]
@@ -62,6 +66,17 @@ class Table:
             raise InputError("The table has no rows.")
         if len(self.index) > MAX_ROWS:
             raise InputError(f"The table has {len(self.index):,} rows. The limit is {MAX_ROWS:,}.")
+
+    def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """What `compute` gives, and its doubts. With a `memory`, it runs once for each key."""
+        if self.memory is None:
+            return compute()
+        if key not in self.memory:
+            before = len(self.doubts)
+            self.memory[key] = compute(), self.doubts[before:]
+        else:
+            self.doubts.extend(self.memory[key][1])
+        return cast(T, self.memory[key][0])
 
     def __contains__(self, name: object) -> bool:
         return name in self._counts

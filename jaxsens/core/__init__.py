@@ -21,6 +21,7 @@ from jaxsens.core._base.status import Bounds, Status
 from jaxsens.core._fitting.linear import RidgeLogistic
 from jaxsens.core._fitting.optax import OptaxModel
 from jaxsens.core._fitting.protocol import Fit, PropensityModel
+from jaxsens.core._fitting.sparse_design import SparseDesign
 from jaxsens.core._inference.percentile import Interval, percentile_interval
 from jaxsens.core._sensitivity.protocol import Arm, SensitivityModel
 
@@ -35,6 +36,7 @@ __all__ = [
     "RidgeLogistic",
     "ScoredBounds",
     "SensitivityModel",
+    "SparseDesign",
     "Status",
     "Weights",
     "analytic_interval",

@@ -78,9 +78,9 @@ def test_a_new_interval(monkeypatch):
 def test_the_options_value_has_the_defaults_of_analyze():
     parameters = inspect.signature(jaxsens.analyze).parameters.values()
     defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
-    assert dataclasses.asdict(Options()) == defaults | {"arms": 2, "unused": ()} | dict.fromkeys(
-        ["lambdas", "shift", "group", "imputation"]
-    )
+    internal = dict.fromkeys(["lambdas", "shift", "group", "imputation"])
+    internal |= {"arms": 2, "unused": (), "beside": ()}
+    assert dataclasses.asdict(Options()) == defaults | internal
 
 
 @pytest.mark.parametrize(

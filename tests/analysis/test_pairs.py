@@ -7,6 +7,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from scipy import sparse
 from sensitivity_models import Tilted
 from studies import (
     PERIODS,
@@ -49,6 +50,8 @@ OPTIONS = {
     "weights": {"weights": "k"},
     "risk_ratio": {"scale": "risk_ratio"},
     "calibrated": {"propensity": "calibrated"},
+    "ridge": {"propensity": "ridge"},
+    "sparse_covariates": {"sparse_covariates": sparse.csr_array(ROW[:, None] % 7 == [0, 1])},
     "Marginal": {"model": jaxsens.Marginal("e")},
     "your": {"model": Tilted()},
     "dropout": {"dropout": jaxsens.Dropout()},
@@ -58,7 +61,7 @@ OPTIONS = {
 }
 MESH = jax.make_mesh((2,), ("rows",))
 UNSHARDED = "quantile_balancing dvds guarded Replicates resamples Survival three frequency"
-UNSHARDED += " cluster lipschitz calibrated your dropout Periods"
+UNSHARDED += " cluster lipschitz calibrated ridge your dropout Periods"
 PAIRS = [
     pair
     for pair in itertools.combinations(OPTIONS, 2)
@@ -115,6 +118,9 @@ def test_pair(first, second):
     assert np.isfinite(both.to_numpy()).all()
     # Neither is ignored. The analytic interval is the default of dvds.
     same = {("dvds", "analytic"): "dvds", ("analytic", "repeats"): "repeats"}.get((first, second))
+    if (first, second) == ("scores", "sparse_covariates"):  # Like any, they are only balanced.
+        same, result = "scores", analyze(DATA, **OPTIONS[first], **OPTIONS[second])
+        assert "sparse[1]" in result.diagnostics.balance.index
     if (first, second) == ("ipw", "lipschitz"):
         # With positive outcomes the worst shift is constant, so the limit needs both signs.
         same, signed = "ipw", {"outcome": "y - 1.5", "lambdas": 1.7, "n_boot": 0, **OPTIONS["ipw"]}

@@ -130,8 +130,7 @@ def test_a_resample_that_loses_a_level_is_done_again_by_itself(routes):
     rare = [*np.flatnonzero(a * absent)[:6], *np.flatnonzero(1 - a)[:6]]
     x[:, 3] = np.isin(np.arange(1500), rare)
     assert error_of(x, a, y, "sipw", 16) < 1
-    assert routes[True] == 16
-    assert 0 < routes[False] < 4
+    assert routes == {True: 16, False: 0}  # Its fit alone is repeated, with no float64 slice.
 
 
 def test_a_ratio_to_an_arm_without_events_is_infinite():

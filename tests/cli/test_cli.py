@@ -7,11 +7,14 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.io import mmwrite
 from studies import (
     ROOT,
     analyze,
@@ -162,8 +165,9 @@ def test_bad_input_exits_2_and_leaves_old_output_whole(run, tmp_path, arguments,
 
 
 def printed_table(run, *flags):
+    study = STUDY[:2] + STUDY[4:] if "--outcome" in flags else STUDY
     return pd.read_csv(
-        io.StringIO(run("analyze", "study.csv", *STUDY, *flags, "--format", "csv").out)
+        io.StringIO(run("analyze", "study.csv", *study, *flags, "--format", "csv").out)
     )
 
 
@@ -340,3 +344,35 @@ def test_the_cache_command(run, tmp_path, monkeypatch):
     assert "another user" in run("cache", "--fill", code=2).err
     monkeypatch.setenv("JAXSENS_CACHE", "")
     assert "is off" in run("cache").out
+
+
+def test_several_outcomes_and_a_negative_control(run):
+    flags = "--outcome", "y", "--outcome", "y > 1", "--negative-control", "x3 * y", "--n-boot", "12"
+    options = {"treatment": "a", "covariates": "x0 + x1 + x2 + x3", "n_boot": 12}
+    many = jaxsens.analyze_outcomes(
+        table(), outcomes=["y", "y > 1"], negative_controls=["x3 * y"], **options
+    )
+    limits = ["lower", "upper", "ci_lower", "ci_upper"]
+    assert_allclose(printed_table(run, *flags)[limits], many.to_frame()[limits], atol=1e-9)
+    printed = run("analyze", "study.csv", *STUDY[:2], *STUDY[4:], *flags, "--format", "json")
+    assert strict(printed.out)["joint"]["confounding_floor"] == many.confounding_floor()
+    assert "--by" in run("analyze", "study.csv", *STUDY, *flags[2:], "--by", "a", code=2).err
+
+
+def test_a_time_that_overrides_an_earlier_outcome_is_announced(run):
+    with_times(table()).to_csv("study.csv", index=False)
+    flags = ["--outcome", "time", "--event", "event", "--horizon", "9", "--n-boot", "0"]
+    assert "Only the last --outcome" in run("analyze", "study.csv", *STUDY, *flags).err
+    more = "--negative-control", "x3"
+    assert "an event for each" in run("analyze", "study.csv", *STUDY, *flags, *more, code=2).err
+
+
+@pytest.mark.parametrize(("name", "write"), [("m.npz", sparse.save_npz), ("m.mtx", mmwrite)])
+def test_sparse_covariates_from_a_file(run, name, write):
+    matrix = sparse.random_array((len(table()), 3), density=0.3, random_state=0, format="csr")
+    write(name, matrix)
+    flags = "--sparse-covariates", name, "--n-boot", "0"
+    expected = analyze(table(), sparse_covariates=matrix, lambdas=[1, 1.5, 2]).to_frame()
+    assert_allclose(printed_table(run, *flags), expected, atol=1e-9)
+    Path(name).write_bytes(Path(name).read_bytes()[:300])
+    assert "Cannot read --sparse" in run("analyze", "study.csv", *STUDY, *flags, code=2).err

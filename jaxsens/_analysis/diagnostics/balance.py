@@ -10,6 +10,7 @@ from jaxsens._analysis.diagnostics.weighting import Weighting
 from jaxsens._analysis.run.job import Job
 from jaxsens._tables.columns import level_name
 from jaxsens._tables.formula.covariates import DesignMatrix
+from jaxsens._tables.formula.sparse import split
 from jaxsens._threads import map_rows
 
 Group = tuple[np.ndarray, np.ndarray]  # some weights, in some rows
@@ -48,7 +49,7 @@ def compare_arms(job: Job, found: Weighting) -> Balance:
         groups += [(before, everyone), (found.population_weights, found.target(1))]
 
     names, columns, levels = _layout(sample.covariates)
-    anchor = sample.peers.gather(sample.covariates.matrix[np.argmax(before)])[0]
+    anchor = sample.peers.gather(_anchor(sample.covariates, before))[0]
     origin = np.zeros(len(names))
     origin[columns] = anchor
     means, squares = _moments(job, sample.covariates, groups, anchor, columns, levels)
@@ -76,11 +77,18 @@ def shifts(job: Job, design: DesignMatrix, before: np.ndarray, after: np.ndarray
     """
     names, columns, levels = _layout(design)
     groups = [(weights, weights > 0) for weights in (before, (after - before) ** 2, after)]
-    anchor = design.matrix[np.argmax(before)]
+    anchor = _anchor(design, before)
     (old, changed, new), squares = _moments(job, design, groups, anchor, columns, levels)
     spread, reach = np.sqrt(np.maximum(squares - 2 * old * [old, changed] + old**2, 0))
     spread[spread == 0] = np.inf
     return pd.DataFrame({"size": (new - old) / spread, "leverage": reach / spread}, names)
+
+
+def _anchor(design: DesignMatrix, weights: np.ndarray) -> np.ndarray:
+    """A row about which sums keep their digits. Sparse columns are summed about zero."""
+    (matrix, dense, *_), anchor = split(design.matrix), np.zeros(len(design.names))
+    anchor[dense] = matrix[np.argmax(weights)]
+    return anchor
 
 
 class _Levels(NamedTuple):
@@ -117,18 +125,18 @@ def _moments(
     levels: Sequence[_Levels],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each group's means, and the first two groups' mean squares, about the `anchor`."""
-    matrix, peers = design.matrix, job.sample.peers
+    (matrix, dense, entries, rare), peers = split(design.matrix), job.sample.peers
     width = len(columns) + sum(len(one.codes) for one in levels)
 
     def of_piece(rows: slice) -> np.ndarray:
         """A row for each mean and mean square. The last column has their weights."""
         shares = np.stack([weights[rows] * inside[rows] for weights, inside in groups])
-        centred = matrix[rows] - anchor
+        centred = matrix[rows] - anchor[dense]
         sums, squares = np.zeros((len(groups), width + 1)), np.zeros((2, width + 1))
         sums[:, -1] = shares.sum(axis=1)
         squares[:, -1] = sums[:2, -1]
-        sums[:, columns] = shares @ centred
-        squares[:, columns] = shares[:2] @ np.square(centred, out=centred)
+        sums[:, columns[dense]] = shares @ centred
+        squares[:, columns[dense]] = shares[:2] @ np.square(centred, out=centred)
         for factor, codes, positions in levels:
             part, count = factor.codes[rows], len(factor.categories)
             by_level = np.array([np.bincount(part, share, count)[codes] for share in shares])
@@ -137,6 +145,12 @@ def _moments(
         return np.concatenate([sums, squares])
 
     nothing = np.zeros((len(groups) + 2, width + 1))
-    totals = peers.sum(sum(map_rows(of_piece, *matrix.shape), nothing))
+    totals = sum(map_rows(of_piece, *matrix.shape), nothing)
+    if entries is not None:
+        shares = np.column_stack([weights * inside for weights, inside in groups])
+        totals[:, columns[rare]] = np.hstack(
+            [entries.T @ shares, entries.power(2).T @ shares[:, :2]]
+        ).T
+    totals = peers.sum(totals)
     means = totals[:, :-1] / totals[:, -1:]
     return means[:-2], means[-2:]

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from jaxsens._analysis.diagnostics import (
     propensity_cautions,
     sampling_cautions,
     step_cautions,
+    width_cautions,
 )
 from jaxsens._analysis.diagnostics.balance import Balance
 from jaxsens._analysis.diagnostics.weighting import Weighting
@@ -26,10 +28,30 @@ from jaxsens.core._parts import MAX_FAILED_SHARE
 _FEW_LOST = 20  # A resample may leave a model too few of them to fit.
 
 
+class OfWeights(NamedTuple):
+    """The warnings that do not depend on the outcome."""
+
+    treatment: tuple[str, ...]
+    steps: tuple[str, ...]
+    options: tuple[str, ...]
+
+    @classmethod
+    def of(cls, job: Job, found: Weighting, balance: Balance) -> "OfWeights":
+        return cls(
+            (
+                *propensity_cautions.collect(job, found, balance),
+                *overlap_cautions.collect(job, found),
+                *width_cautions.collect(job, found),
+            ),
+            tuple(step_cautions.collect(job, found, balance)),
+            tuple(option_cautions.collect(job, found, balance)),
+        )
+
+
 def collect(
     job: Job,
     found: Weighting,
-    balance: Balance,
+    of_weights: OfWeights,
     failures: Mapping[str, int],
     evidence: Evidence,
     doubts: Iterable[str],
@@ -39,16 +61,15 @@ def collect(
         *job.sample.doubts,
         *doubts,
         *_failures(job, failures, evidence),
-        *propensity_cautions.collect(job, found, balance),
-        *overlap_cautions.collect(job, found),
+        *of_weights.treatment,
         *(text for feature in job.options.features for text in feature.cautions(job, found)),
-        *step_cautions.collect(job, found, balance),
+        *of_weights.steps,
         *sampling_cautions.collect(job),
         *design_cautions.collect(job, found),
         *_overfitting(job, found),
         *_not_nested(job, evidence),
         *_not_widening(job, evidence),
-        *option_cautions.collect(job, found, balance),
+        *of_weights.options,
     )
     return tuple(printable(job.labels.in_warning(message)) for message in dict.fromkeys(messages))
 

@@ -1,6 +1,6 @@
 """The diagnostics of a fitted study."""
 
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,41 @@ _BINS = 5
 _EDGES = np.linspace(0, 1, 1001)  # Processes share their propensities as a histogram.
 
 
-def diagnose(job: Job, study: Study, bounding: Bounding, evidence: Evidence) -> Diagnostics:
-    """Describe a fitted job."""
+class Description(NamedTuple):
+    """The part of the diagnostics that the weights settle, whatever the outcome."""
+
+    found: Weighting
+    cautions: cautions.OfWeights
+    fields: dict[str, Any]  # of `Diagnostics`
+
+
+def diagnose(
+    job: Job, study: Study, bounding: Bounding, evidence: Evidence, known: Description | None = None
+) -> Diagnostics:
+    """Describe a fitted job, whose weights may be `known` from another outcome's."""
+    found, of_weights, fields = known or describe_weights(job, study)
+    status = np.asarray(evidence.draws.status)
+    codes, counts = np.unique(status[status != Status.OK], return_counts=True)
+    failures = {_cause(job, Status(code)): int(n) for code, n in zip(codes, counts, strict=True)}
+    doubts = list(model_cautions.collect(job, study, evidence))
+    calibration = quantiles = None
+    if isinstance(bounding, Sharp):
+        calibration, quantiles = _calibration(job, found), _quantiles(found, bounding)
+        doubts = bounding.doubts
+    return Diagnostics(
+        **fields,
+        calibration=calibration,
+        quantiles=quantiles,
+        dropped_rows=job.sample.dropped,
+        failed_resamples=sum(failures.values()),
+        failures=failures,
+        warnings=cautions.collect(job, found, of_weights, failures, evidence, doubts),
+        _labels=job.labels,
+    )
+
+
+def describe_weights(job: Job, study: Study) -> Description:
+    """One pass over the covariates, and a few over the rows."""
     sample, found = job.sample, Weighting.of(job, study)
     arm, many, peers = found.arm, sample.arms > 2, sample.peers
     totals = peers.sum(np.bincount(arm, found.weights, sample.arms))
@@ -51,14 +84,6 @@ def diagnose(job: Job, study: Study, bounding: Bounding, evidence: Evidence) -> 
     arms = {found.names[i]: describe(arm == i) for i in found.order}
     balance = compare_arms(job, found)
     table = pd.DataFrame(list(arms.values()), index=list(arms))
-    status = np.asarray(evidence.draws.status)
-    codes, counts = np.unique(status[status != Status.OK], return_counts=True)
-    failures = {_cause(job, Status(code)): int(n) for code, n in zip(codes, counts, strict=True)}
-    doubts = list(model_cautions.collect(job, study, evidence))
-    calibration = quantiles = None
-    if isinstance(bounding, Sharp):
-        calibration, quantiles = _calibration(job, found), _quantiles(found, bounding)
-        doubts = bounding.doubts
 
     def histogram(i: int) -> tuple[np.ndarray, np.ndarray | None]:
         rows = (arm == i) & ~sample.unasked
@@ -69,25 +94,19 @@ def diagnose(job: Job, study: Study, bounding: Bounding, evidence: Evidence) -> 
             rows
         ]
 
-    return Diagnostics(
-        arms=table.assign(imbalance=balance.imbalance) if many else table,
-        balance=balance.table,
-        population=balance.population,
-        calibration=calibration,
-        quantiles=quantiles,
-        steps=steps_table(job, found),
-        dropped_rows=sample.dropped,
-        dropped_columns=_dropped_columns(job, study),
-        failed_resamples=sum(failures.values()),
-        failures=failures,
-        warnings=cautions.collect(job, found, balance, failures, evidence, doubts),
-        _labels=job.labels,
-        _rows=RowDetail(
+    fields = {
+        "arms": table.assign(imbalance=balance.imbalance) if many else table,
+        "balance": balance.table,
+        "population": balance.population,
+        "steps": steps_table(job, found),
+        "dropped_columns": _dropped_columns(job, study),
+        "_rows": RowDetail(
             pd.Series(sample.spread(propensity), sample.index.copy(), name="propensity"),
             _largest(job, found, shown, each),
             {found.names[i]: histogram(i) for i in found.order},
         ),
-    )
+    }
+    return Description(found, cautions.OfWeights.of(job, found, balance), fields)
 
 
 def _cause(job: Job, status: Status) -> str:

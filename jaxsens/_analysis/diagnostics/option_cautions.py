@@ -7,6 +7,7 @@ import numpy as np
 from jaxsens._analysis.diagnostics.balance import Balance
 from jaxsens._analysis.diagnostics.weighting import Weighting
 from jaxsens._analysis.run.job import Job
+from jaxsens._tables.formula.sparse import split
 from jaxsens._threads import pieces
 from jaxsens.core._parts import ESTIMATORS
 
@@ -75,8 +76,12 @@ def _of_propensities(job: Job, found: Weighting, balance: Balance) -> str | None
     if not plain @ weighted < plain @ plain / 2:
         return None
     # They remove most of the difference. Do they fall where an arm is common, in both arms?
-    matrix, direction = sample.covariates.matrix, plain / balance.spread
-    index = np.concatenate([matrix[rows] @ direction for rows in pieces(*matrix.shape)])
+    (matrix, dense, entries, rare), direction = (
+        split(sample.covariates.matrix),
+        plain / balance.spread,
+    )
+    index = np.concatenate([matrix[rows] @ direction[dense] for rows in pieces(*matrix.shape)])
+    index += 0 if entries is None else entries @ direction[rare]
     control, treated = (_correlation(job, index[rows], np.log(each[rows])) for rows in arms)
     units = sample.survey.n_units / len(each) if sample.survey else 1
     error = np.sqrt((1 / sizes).sum() / units)

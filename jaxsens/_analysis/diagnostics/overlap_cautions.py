@@ -9,12 +9,13 @@ from jaxsens._analysis.diagnostics.design_cautions import on_coverage
 from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import listing
-from jaxsens._tables.columns import level_name
+from jaxsens._tables.formula.levels import Levels
 from jaxsens._threads import map_rows
 
 _NEGLIGIBLE = 1e-6  # a population's factor
 _MOST_SHARE = 0.1  # No weight counts for more, so that one far-off row does not decide.
 _FEW_ROWS = 20
+_FALSE_ALARMS = 1e-6  # low, since a level may be rare in one arm without being absent
 _UNDERCOVERS = "The interval may cover the truth less often than stated, the more so at large Λ."
 
 
@@ -42,25 +43,27 @@ def collect(job: Job, found: Weighting) -> Iterator[str]:
 
 
 def lacking_levels(job: Job, found: Weighting, arm: int) -> tuple[list[str], np.ndarray]:
-    """The levels that the population has and this arm has not, and their rows."""
+    """The levels that the population has and this arm has not, and their rows.
+
+    Under a ridge, others stand for a rare level's rows. So it counts only if it is beyond chance.
+    """
     sample, inside = job.sample, found.arm == arm
     live = found.population_weights > _NEGLIGIBLE * found.base
-    factors = sample.covariates.groupings(sample.peers)
-    if sample.outcome_covariates is not None:
-        factors = factors | sample.outcome_covariates.groupings(sample.peers)
     names: list[str] = []
     lacking = np.zeros(len(live), bool)
-    for label, (codes, levels) in factors.items():
-        here, there = (
-            sample.peers.sum(np.bincount(codes[live & rows], minlength=len(levels)))
-            for rows in (inside, ~inside)
-        )
-        if (absent := (here == 0) & (there > 0)).any():
-            lacking |= absent[codes]
-        names += (
-            f"{label} = {level_name(levels[i])} ({there[i]:,} rows)" for i in np.flatnonzero(absent)
-        )
-    return names, lacking
+    for design in filter(None, (sample.covariates, sample.outcome_covariates)):
+        levels = Levels(design, sample.peers)
+        here, there = (sample.peers.sum(levels.totals(live & rows)) for rows in (inside, ~inside))
+        absent = (here == 0) & (there > 0)
+        if job.method.penalised and absent.any():
+            # Such rows' own fitted chances are too low, so each gets its arm's usual one.
+            usual = found.chances(arm)[live & ~inside]
+            chance = sample.peers.sum(np.log1p(-np.minimum(usual, 0.99)).sum())
+            chance /= sample.peers.sum(len(usual))
+            absent &= there * chance < np.log(_FALSE_ALARMS / len(absent))
+        lacking |= levels.rows(absent, len(live))
+        names += (f"{levels.name(i)} ({there[i]:,.0f} rows)" for i in np.flatnonzero(absent))
+    return list(dict.fromkeys(names)), lacking
 
 
 class _Overlap(NamedTuple):

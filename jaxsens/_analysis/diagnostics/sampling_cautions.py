@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsens._analysis.run.job import Job
+from jaxsens._tables.formula.sparse import take_rows
 from jaxsens._tables.guesses import repeats
 from jaxsens._tables.guesses.imputations import COMBINE
 
@@ -27,7 +28,7 @@ def _repeated_rows(job: Job) -> Iterator[str]:
     sample, options = job.sample, job.options
     *inputs, weights = sample.covariates.matrix, sample.arm, sample.y, sample.weights
     if sample.outside:
-        *inputs, weights = (values[~sample.unasked] for values in (*inputs, weights))
+        *inputs, weights = (take_rows(values, ~sample.unasked) for values in (*inputs, weights))
     apart = options.cluster is None and options.resamples is None and options.frequency is None
     explained = sample.stack or sample.warned_of_repeated_people
     if apart and not explained and (times := repeats.copies(*inputs)) > 1:

@@ -17,7 +17,7 @@ from jaxsens._analysis.diagnostics.steps import Passage, passages
 from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import listing
-from jaxsens._tables.columns import level_name
+from jaxsens._tables.formula.levels import Levels
 from jaxsens._tables.sample import Sample, SampleStep
 
 _BEYOND_CHANCE = 3  # standard errors, reckoned as if the model were given and not fitted
@@ -55,10 +55,12 @@ def _treatment(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
             faults.append(f"the {found.names[arm]} arm adds up to {total:.0%} of its population")
     # A level that an arm lacks explains it, and has its own warning.
     if faults and not any(lacking_levels(job, found, arm)[0] for arm in found.weighted_arms):
+        remedy = "add squares or interactions to the covariates, or see propensity='calibrated'"
+        if job.method.penalised:
+            remedy = "give a smaller penalty, as propensity=jaxsens.core.RidgeLogistic(penalty)"
         yield (
             f"Imbalance: after weighting, {'; and '.join(faults)}. So the estimate may be biased, "
-            "whatever Λ is. If the arms overlap, add squares or interactions to the covariates, or "
-            "see propensity='calibrated'."
+            f"whatever Λ is. If the arms overlap, {remedy}."
         )
 
 
@@ -107,20 +109,16 @@ def _lost_levels(sample: Sample, passage: Passage, arm: int) -> tuple[list[str],
     """
     design, came = passage.step.covariates, passage.before > 0
     assert design is not None
-    failing, levels, named = 1 - passage.passed.sum() / came.sum(), [], list[str]()
+    failing, levels = 1 - passage.passed.sum() / came.sum(), Levels(design, sample.peers)
     anywhere = (sample.weights > 0) & passage.step.passes(arm)
-    for label, (codes, names) in design.groupings(sample.peers).items():
-        there, left, stayed = (
-            np.bincount(codes[rows], sample.people[rows], len(names))
-            for rows in (came, passage.passed, anywhere)
-        )
-        surprising = (failing**there < _FALSE_ALARMS / len(names)) | (stayed == 0)
-        if len(gone := np.flatnonzero((there > 0) & (left == 0) & surprising)):
-            levels += [f"{label} = {level_name(names[i])} ({there[i]:,.0f} rows)" for i in gone]
-            named += (
-                level_labels(label, design.factors[label]) if label in design.factors else [label]
-            )
-    return levels, named
+    there, left, stayed = (
+        levels.totals(sample.people * rows) for rows in (came, passage.passed, anywhere)
+    )
+    surprising = (failing**there < _FALSE_ALARMS / levels.siblings) | (stayed == 0)
+    gone, named = np.flatnonzero((there > 0) & (left == 0) & surprising), list[str]()
+    for term in dict.fromkeys(levels.terms[i] for i in gone):
+        named += level_labels(term, design.factors[term]) if term in design.factors else [term]
+    return [f"{levels.name(i)} ({there[i]:,.0f} rows)" for i in gone], named
 
 
 def _heavy_loss(job: Job, found: Weighting, loss: SampleStep) -> Iterator[str]:

@@ -18,6 +18,7 @@ from jaxsens._solvers.learning.learners import Learners
 from jaxsens._tables.design.folds import MAX_FOLDS, MAX_REPEATS, is_count
 from jaxsens._tables.design.replicates import Replicates
 from jaxsens._tables.design.scope import Level
+from jaxsens._tables.formula.sparse_covariates import SparseCovariates
 from jaxsens.core import SensitivityModel
 from jaxsens.core._parts import (
     ESTIMATORS,
@@ -33,6 +34,7 @@ from jaxsens.core._parts import (
     unused_options,
 )
 
+DEFAULT_LAMBDAS = 1, 1.5, 2
 DEFAULT_RESAMPLES = 1000
 DEFAULT_FOLDS = 5
 MAX_RESAMPLES = 10_000_000
@@ -50,6 +52,7 @@ class Options:
     treatment: Any = None
     treated: Any = None
     covariates: Any = None
+    sparse_covariates: Any = None
     estimand: Any = None
     estimator: str = "sipw"
     lambdas: Any = None  # None with a shift
@@ -81,6 +84,7 @@ class Options:
     group: Level | None = None
     imputation: Level | None = None
     arms: int = 2
+    beside: tuple[str, ...] = ()  # the other outcomes of `analyze_outcomes`, as texts
     resampling: Any = None
     mesh: Any = None
     partitioned: Any = False
@@ -127,6 +131,9 @@ class Options:
             else as_count("n_boot", self.n_boot, 0, MAX_RESAMPLES),
             propensity="logit" if self.propensity is None else self.propensity,
             lipschitz=self._lipschitz(),
+            sparse_covariates=self.sparse_covariates
+            if isinstance(self.sparse_covariates, SparseCovariates | None)
+            else SparseCovariates(self.sparse_covariates),
             labels=checked_labels(self.labels),
             seed=as_count("seed", self.seed, 0, 2**63 - 1),
             **{one.option: one.chosen(getattr(self, one.option)) for one in self.features},
@@ -170,7 +177,7 @@ class Options:
 
 NAMES = tuple(field.name for field in dataclasses.fields(Options))
 # What `analyze` takes. The rest are set by `fixed_shift`, by the command, or from the table.
-_INTERNAL = "shift", "group", "imputation", "arms", "unused"
+_INTERNAL = "shift", "group", "imputation", "arms", "beside", "unused"
 PUBLIC = tuple(name for name in NAMES if name not in _INTERNAL)
 
 

@@ -148,6 +148,11 @@ class Naming:
         """Accept keys for levels that a like analysis would name: other causes, or subgroups."""
         self.known |= {key: None for key in self.given if key.startswith(f"{column}[")}
 
+    def allow_within(self, texts: Collection[str]) -> None:
+        """Accept keys for what the analyses of other outcomes name."""
+        whole = "\n".join(texts)
+        self.known |= {key: None for key in self.given if key.partition("[")[0] in whole}
+
     def add_group(self, group: Level, subset: str | None) -> None:
         """A subgroup of `--by`, alone and joined to the `subset`."""
         self.add_factor(group.column, [group.name])

@@ -11,14 +11,30 @@ from jaxsens._analysis.options.models import power_of
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import InputError, suggestion
 from jaxsens._runtime import rowwise
+from jaxsens._tables.formula.sparse import split
+from jaxsens._tables.formula.sparse_covariates import ROLE as SPARSE
 from jaxsens.core._parts import Study
+
+_QUICK = 2e10  # rows × columns², over all the refits
+_SPARSE_WORK = 1000  # of a row or an entry, on that scale
 
 
 def covariate_names(job: Job) -> list[str]:
     """The table's columns that the propensity model uses, if there is one such model."""
     if job.options.scores is not None or job.sample.has_plans:
         return []
-    return list(dict.fromkeys(name for names in job.sample.covariates.sources for name in names))
+    # All the sparse covariates count as one, though a group may name any of them.
+    sources = (names[:1] if SPARSE in names else names for names in job.sample.covariates.sources)
+    return list(dict.fromkeys(name for names in sources for name in names))
+
+
+def is_quick(job: Job) -> bool:
+    """Whether a summary can afford to refit the propensity for each covariate."""
+    dense, _, entries, rare = split(job.sample.covariates.matrix)
+    work = len(dense) * dense.shape[1] ** 2
+    if entries is not None:
+        work += _SPARSE_WORK * (len(dense) + entries.nnz) + min(len(rare), 2000) ** 3
+    return 0 < len(covariate_names(job)) <= _QUICK / max(work, 1)
 
 
 def as_groups(job: Job, groups: object) -> dict[str, set[str]]:
@@ -27,13 +43,14 @@ def as_groups(job: Job, groups: object) -> dict[str, set[str]]:
     if not isinstance(groups, Mapping):
         raise InputError("groups must map a name to its covariates: {'smoking': ['a', 'b']}.")
     known, checked = covariate_names(job), {}
+    single = {names[-1] for names in job.sample.covariates.sources if SPARSE in names}
     for name, members in groups.items():
         if not isinstance(members, Sequence | set) or isinstance(members, str):
             members = [members]  # noqa: PLW2901
         if name in known or not members:
             raise InputError(f"The group {name!r} needs a name of its own and at least one member.")
         for member in members:
-            if str(member) not in known:
+            if str(member) not in known and str(member) not in single:
                 raise InputError(
                     f"Group {name!r}: {member!r} is not a covariate. {suggestion(member, known)}"
                 )

@@ -1,5 +1,6 @@
 """Several results side by side."""
 
+import functools
 import os
 from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ from jaxsens._analysis.results.result import Result
 from jaxsens._errors import InputError
 from jaxsens._files import as_path, write_whole
 from jaxsens._presentation import forest, report
-from jaxsens._presentation.findings import Findings
+from jaxsens._presentation.findings import Findings, Picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,6 +107,10 @@ class Comparison(Mapping[Hashable, Result]):
             True
         """
         write_whole(as_path(path), as_text(self._document(null, draws=True)).encode())
+
+    def _picture(self, null: float | None) -> Picture:
+        named = self._findings(null)
+        return Picture(functools.partial(forest.plot, named), forest.size(named))
 
     def _report(self, null: float | None) -> str:
         report.check_available()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,23 +24,24 @@ from jaxsens._errors import InputError
 from jaxsens._features.censoring.curves import SurvivalCurves
 from jaxsens._presentation.findings import Figure, Setting
 from jaxsens._runtime import rowwise
+from jaxsens._solvers.bounding import Bounding
 from jaxsens._solvers.learning.sharp import Sharp
 from jaxsens.core import Bounds
 from jaxsens.core._parts import INTERVALS, Study, with_strength
-
-# A summary refits the propensity for each covariate only while that stays quick: rows × columns²
-# × covariates.
-_QUICK_BENCHMARK = 2e10
 
 
 class Fitted(ResultSource):
     """`study` is on the host. One Λ of the `evidence` is 1."""
 
     def __init__(self, job: Job, study: Study, evidence: Evidence, asked: int) -> None:
-        self.job, self.study, self.evidence, self.asked = job, study, evidence, asked
+        self.job, self._study, self.evidence, self.asked = job, study, evidence, asked
         self._scored: dict[float, np.ndarray] = {}  # at the last Λ, since learners are slow
         if job.options.partitioned:  # It takes all the processes.
             self.setting = record.setting(job, study)
+
+    @property
+    def study(self) -> Study:
+        return self._study
 
     @functools.cached_property
     def table(self) -> pd.DataFrame:
@@ -54,7 +56,7 @@ class Fitted(ResultSource):
 
     @functools.cached_property
     def setting(self) -> Setting:
-        setting, repeats = record.setting(self.job, self.study), self.evidence.repeats
+        setting, repeats = record.setting(self.job, self._study), self.evidence.repeats
         if repeats is None:
             return setting
         each = repeats.lower[:, np.argmin(self.evidence.lambdas)]
@@ -75,16 +77,11 @@ class Fitted(ResultSource):
 
     @property
     def benchmarks_readily(self) -> bool:
-        names, (n, p) = (
-            benchmarks.covariate_names(self.job),
-            self.job.sample.covariates.matrix.shape,
-        )
-        quick = n * p**2 * len(names) <= _QUICK_BENCHMARK
         job = self.job
-        return bool(names) and quick and not (job.options.partitioned or job.method.sensitivity)
+        return benchmarks.is_quick(job) and not (job.options.partitioned or job.method.sensitivity)
 
     def benchmark(self, groups: object = None) -> pd.DataFrame:
-        job, study = self._whole("benchmark()"), self.study
+        job, study = self._whole("benchmark()"), self._study
         if job.options.scores is not None:
             raise InputError("benchmark() refits the propensity, so it cannot go with scores=.")
         if job.method.sensitivity is not None:
@@ -152,6 +149,26 @@ class Fitted(ResultSource):
         assert self.evidence.held_out is not None
         return omitted_variable(self.job, self.evidence.held_out, outcome, treatment, null)
 
+    def search(
+        self,
+        bounds_at: Callable[[np.ndarray], Bounds],
+        rerun: Callable[[np.ndarray, np.ndarray], Bounds],
+        bounding: Bounding,
+    ) -> Search:
+        """Over Λ, for an interval of quantiles. `rerun` takes Λ and the resamples' numbers."""
+        known, job = self.evidence, self.job
+
+        def limit_curve(aim: Aim) -> Curve:
+            tail = job.options.alpha / 2
+            return QuantileCurve(
+                aim, known.lambdas, known.draws, tail, rerun, widens=bounding.widens
+            )
+
+        # A difference below the outcomes' rounding is no difference.
+        rounding = 1e-14 * (1 if job.ratio else np.abs(job.sample.span).max())
+        fields = known.lambdas, known.bounds, known.limits, bounds_at, limit_curve
+        return Search(*fields, bounding.cheap, bounding.precision, rounding)
+
     def _scores(self, strength: float) -> np.ndarray:
         if (scores := self._scored.get(strength)) is None:
             again = Reopened(self)
@@ -181,7 +198,7 @@ class Reopened:
     """A fitted study back on its device, for one question or one search."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self.job, self.known = fitted.job, fitted.evidence
+        self.fitted, self.job = fitted, fitted.job
         if self.job.method.estimator.learned or self.job.method.propensity.weighs_features:
             self.job.check_unchanged()
         self.engine, self.bounding = self.job.reopen(fitted.study), self.job.bounding()
@@ -195,28 +212,13 @@ class Reopened:
 
     def search(self) -> Search:
         """For a search over Λ."""
-        known, job = self.known, self.job
-        # A difference below the outcomes' rounding is no difference.
-        rounding = 1e-14 * (1 if job.ratio else np.abs(job.sample.span).max())
-        return Search(
-            known.lambdas,
-            known.bounds,
-            known.limits,
-            self.bounds,
-            self._limit_curve,
-            self.bounding.cheap,
-            self.bounding.precision,
-            rounding,
-        )
-
-    def _limit_curve(self, aim: Aim) -> Curve:
-        known, given = self.known, self.job.options
-        if not INTERVALS[given.interval].quantile:
-            return Curve.of(aim, known.lambdas, known.limits, lambda at: self.evidence(at).limits)
 
         def rerun(lambdas: np.ndarray, numbers: np.ndarray) -> Bounds:
             return self.engine.resample(self.bounding.ask(self.engine, lambdas), numbers)
 
-        return QuantileCurve(
-            aim, known.lambdas, known.draws, given.alpha / 2, rerun, widens=self.bounding.widens
-        )
+        def limit_curve(aim: Aim) -> Curve:
+            return Curve.of(aim, search.lambdas, search.limits, lambda at: self.evidence(at).limits)
+
+        search = self.fitted.search(self.bounds, rerun, self.bounding)
+        quantile = INTERVALS[self.job.options.interval].quantile
+        return search if quantile else search._replace(limit_curve=limit_curve)

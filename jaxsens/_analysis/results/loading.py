@@ -1,10 +1,11 @@
 """A result from its JSON. Nothing in the file is run."""
 
+import dataclasses
 import itertools
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from jaxsens._analysis.diagnostics.tables import Diagnostics
 from jaxsens._analysis.results import document, record
 from jaxsens._analysis.results.comparison import compare
 from jaxsens._analysis.results.draws import Draws
+from jaxsens._analysis.results.joint import FromFile
+from jaxsens._analysis.results.outcomes import OutcomeComparison
 from jaxsens._analysis.results.result import Result
 from jaxsens._analysis.results.source import ResultSource
 from jaxsens._analysis.run.evidence import ARMS
@@ -36,7 +39,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     """Open what `save` or the command wrote, in this release or an earlier one.
 
     Returns:
-        A `Result`; or a `Comparison`, if one was saved or the command had `--by`. It holds no
+        A `Result`; or a `Comparison`, if one was saved or the command had `--by` or several
+        outcomes. It holds no
         data, so what needs them raises `InputError`.
 
     Examples:
@@ -61,7 +65,8 @@ def load(path: str | os.PathLike[str]) -> Any:
                 f"version {document.FORMAT_VERSION}. Upgrade it."
             )
         if "results" in content:
-            return compare({name: _result(one) for name, one in content["results"].items()})
+            results = compare({name: _result(one) for name, one in content["results"].items()})
+            return _outcomes(results, content["joint"]) if "joint" in content else results
         return _result(content)
     except _FAULTS as error:
         if isinstance(error, InputError) and str(error).startswith(f"{path} "):
@@ -185,6 +190,27 @@ def _result(content: Mapping[str, Any]) -> Result:
     )
     result.summary(), repr(diagnostics), source.versions  # A fault is to show now
     return result
+
+
+def _outcomes(results: Mapping[Hashable, Result], saved: Mapping[str, Any]) -> OutcomeComparison:
+    whole = dict(results)
+    for name, owner in saved["balance_of"].items():
+        balance = results[owner].diagnostics.balance
+        found = dataclasses.replace(results[name].diagnostics, balance=balance)
+        whole[name] = dataclasses.replace(results[name], diagnostics=found)
+    rows = saved["simultaneous"] or []
+    table = _numbers(rows, document.BOUNDS)
+    table.insert(0, "outcome", [row["outcome"] for row in rows])
+    controls, refusal = (
+        _texts(saved["negative_controls"]),
+        saved["refusal"] and str(saved["refusal"]),
+    )
+    if not {*controls, *table["outcome"]} <= whole.keys():
+        raise ValueError("its joint answers name an outcome that it lacks")
+    joint = FromFile(controls, refusal, table, _number(saved["confounding_floor"]))
+    outcomes = OutcomeComparison(whole, joint)
+    outcomes.summary()  # A fault is to show now.
+    return outcomes
 
 
 def _labels(setting: Setting) -> Labels:

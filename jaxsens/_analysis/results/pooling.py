@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import functools
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -21,6 +20,7 @@ from jaxsens._analysis.run.evidence import Inference
 from jaxsens._analysis.run.gaps import Curve
 from jaxsens._analysis.run.tipping import TippingPoint, find_tipping_point
 from jaxsens._errors import InputError, listing
+from jaxsens._presentation import text
 from jaxsens._presentation.findings import Setting
 from jaxsens._presentation.labels import Labels
 
@@ -28,10 +28,6 @@ from jaxsens._presentation.labels import Labels
 _SAME = """estimand scale outcome treatment subset trim estimator covariates
     outcome_covariates propensity scores learners lipschitz power model weights frequency cluster
     strata alpha interval_name replicates""".split()  # noqa: SIM905
-# A figure in a warning, unless it is quoted, part of a name, or the level of a factor.
-_FIGURE = re.compile(
-    r"""((?<!\w)'[^']*'|\[[^]]*]|= \S+)|(?<![\w.])-?\d+(?:[.,]\d+)*(?:e[-+]\d+)?"""
-)
 
 
 def pool(results: Iterable[Result]) -> Result:
@@ -257,7 +253,7 @@ def _warnings(parts: list[Diagnostics]) -> list[str]:
     for part in parts:
         earlier: collections.Counter[str] = collections.Counter()
         for message in part.warnings:
-            words = _FIGURE.sub(r"\1", message)
+            words = text.without_figures(message)
             said[words, earlier[words]].append(message)
             earlier[words] += 1
     return [

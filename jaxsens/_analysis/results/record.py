@@ -23,6 +23,7 @@ from jaxsens._solvers.learning.learners import Learners, describe
 from jaxsens._tables.design import folds, replicates
 from jaxsens._tables.design.treatment import Treatment
 from jaxsens._tables.formula.matrix import Columns
+from jaxsens._tables.formula.sparse import SparseMatrix
 from jaxsens.core._parts import ESTIMATORS, INTERVALS, Marginal, Study
 
 _PACKAGES = "jaxsens", "jax", "jaxlib", "numpy", "pandas", "formulaic"
@@ -55,6 +56,7 @@ def setting(job: Job, study: Study) -> Setting:
         if estimator.models_outcome
         else None,
         propensity=name_of(given.propensity),
+        penalty=job.penalty,
         n_seen=sample.count(asked & (sample.arm == 1)),
         n_other=sample.count(asked & (sample.arm == 0)),
         n_further=sample.count(asked & (sample.arm > 1)),
@@ -161,6 +163,8 @@ def options(job: Job) -> dict[str, Any]:
         values["resamples"] = f"{len(given.resamples)} given, SHA-256 {found} as float64"
     elif given.resamples is not None:
         values["resamples"] = given.resamples
+    if (further := given.sparse_covariates) is not None:
+        values["sparse_covariates"] = f"{further}, SHA-256 {further.digest}"
     if given.group is not None:
         values["by"] = given.group._asdict()
     if given.imputation is not None:
@@ -198,7 +202,10 @@ def digest(job: Job) -> bytes:
     total = hashlib.sha256(without_addresses(options(job)).encode())
     model = job.options.propensity
     arrays = job.data, job.resampling, job.options.shift, job.method, job.sample.folds
-    for leaf in jax.tree.leaves((arrays, getattr(model, "__dict__", None))):
+    leaves = jax.tree.leaves((arrays, getattr(model, "__dict__", None)))
+    for matrix in [leaf for leaf in leaves if isinstance(leaf, SparseMatrix)]:
+        leaves += [matrix.dense, matrix.sparse.indptr, matrix.sparse.indices, matrix.sparse.data]
+    for leaf in leaves:
         values = np.ascontiguousarray(leaf) if isinstance(leaf, _NUMERIC) else np.empty(0)
         total.update(repr(values.shape).encode())
         total.update(values.data if values.dtype.kind in "biuf" else b"")

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import InputError, listing
-from jaxsens._tables.columns import level_name
+from jaxsens._tables.formula.levels import Levels
 
 _BATCH, _ROUNDS = 500, 50  # rows that are added to the linear program at once, and how often
 
@@ -29,11 +29,9 @@ def no_balance(job: Job) -> InputError:
 
 def _lacking_level(job: Job, inside: np.ndarray, arm: str, others: str) -> str | None:
     sample, live = job.sample, job.sample.weights > 0
-    lacking = [
-        f"{label} = {level_name(levels[code])}"
-        for label, (codes, levels) in sample.covariates.groupings(sample.peers).items()
-        for code in np.setdiff1d(codes[live & ~inside], codes[live & inside])
-    ]
+    levels = Levels(sample.covariates, sample.peers)
+    absent = (levels.totals(live & inside) == 0) & (levels.totals(live & ~inside) > 0)
+    lacking = list(map(levels.name, np.flatnonzero(absent)))
     return (
         f"some of the {others} have {listing(lacking)}, and none of the {arm}" if lacking else None
     )

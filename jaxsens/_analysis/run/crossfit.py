@@ -15,9 +15,9 @@ from jaxsens._solvers.learning.hosted import Hosted
 from jaxsens._solvers.learning.learners import Learners, Task
 from jaxsens._solvers.learning.linear import Folded
 from jaxsens._solvers.learning.sharp import Split
-from jaxsens._tables.columns import level_name
 from jaxsens._tables.design.folds import draw_folds
-from jaxsens.core._parts import ESTIMATORS, FixedScores
+from jaxsens._tables.formula.levels import Levels
+from jaxsens.core._parts import FixedScores
 
 # A row with less chance of being in its own arm would outweigh any sample.
 _LEAST_CHANCE = 1e-8
@@ -73,7 +73,9 @@ def _held_out(job: Job, task: Task, doubts: list[str]) -> tuple[np.ndarray, np.n
 
 def _by_the_model(job: Job, task: Task, doubts: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
     model = job.method.propensity
-    plain = dataclasses.replace(job.method, estimator=ESTIMATORS["sipw"])
+    plain = dataclasses.replace(
+        job.method, estimator=job.method.estimator._replace(outcome_model=None)
+    )
     (data,) = padding.pad(job.data, plain, job.resources)
     folded = Folded(task, data.rows, job.resources)
     order = np.minimum(np.arange(data.rows.places, dtype=np.int32), len(task.a) - 1)
@@ -88,7 +90,7 @@ def _by_the_model(job: Job, task: Task, doubts: list[str]) -> tuple[np.ndarray, 
             "the covariates may separate the arms. Use fewer terms, more folds, or "
             "propensity=jaxsens.core.RidgeLogistic(penalty)."
         )
-    if not isinstance(job.options.propensity, str):
+    if not isinstance(job.options.propensity, str) or job.method.penalised:
         return scores, kept
     levels, stranded = _in_one_fold(job, task)
     stranded |= _contradicted(job, scores)
@@ -112,15 +114,15 @@ def _in_one_fold(job: Job, task: Task) -> tuple[list[str], np.ndarray]:
 
     The other folds give them no chance of being in that arm.
     """
-    names, stranded = [], np.zeros(len(task.a), bool)
-    for name, (codes, levels) in job.sample.covariates.groupings(job.sample.peers).items():
-        for arm in np.flatnonzero(job.method.estimand.other):
-            rows = task.arm(int(arm))
-            present = np.zeros((len(levels), len(task.folds)), bool)
-            present[codes[rows], task.fold[rows]] = True
-            lone = present.sum(axis=1) == 1
-            names += [f"{name} = {level_name(levels[i])}" for i in np.flatnonzero(lone)]
-            stranded |= lone[codes] & present[codes, task.fold] & (task.weights > 0)
+    names, stranded = list[str](), np.zeros(len(task.a), bool)
+    levels = Levels(job.sample.covariates, job.sample.peers)
+    folds = [(task.fold == fold) & (task.weights > 0) for fold in task.folds]
+    for arm in np.flatnonzero(job.method.estimand.other):
+        present = np.array([levels.totals(rows & (task.a == arm)) > 0 for rows in folds])
+        lone = present.sum(axis=0) == 1
+        names += map(levels.name, np.flatnonzero(lone))
+        for rows, own in zip(folds, present, strict=True):
+            stranded |= rows & levels.rows(lone & own, len(rows))
     return list(dict.fromkeys(names)), stranded
 
 

@@ -64,10 +64,15 @@ class Evidence(NamedTuple):
 
 
 def gather(
-    job: Job, engine: Engine, bounding: Bounding, lambdas: np.ndarray, question: Question
+    job: Job,
+    engine: Engine,
+    bounding: Bounding,
+    lambdas: np.ndarray,
+    question: Question,
+    arm_draws: Bounds | None = None,
 ) -> Evidence:
-    """Add the uncertainty to the full sample's answer, and to its arms."""
-    arm_draws = engine.resample_means(question)
+    """Add the uncertainty to the full sample's answer, and its arms. Their draws may be known."""
+    arm_draws = engine.resample_means(question) if arm_draws is None else arm_draws
     draws, scale = engine.contrast(arm_draws), job.method.scale
     check_replicates(job, draws)
     errors = arm_errors = repeats = held_out = None

@@ -11,6 +11,7 @@ from jaxsens._runtime import engine
 from jaxsens._runtime.arrays import padding
 from jaxsens._runtime.engine import Engine, SolverFactory
 from jaxsens._tables.formula.covariates import DesignMatrix
+from jaxsens._tables.formula.sparse import split
 from jaxsens._tables.sample import Sample
 from jaxsens.core import Status
 from jaxsens.core._parts import ModelledStep, Study
@@ -22,10 +23,15 @@ def fit(job: Job, solver_factory: SolverFactory | None) -> Engine:
     draws = resampling.n_boot * np.size(job.options.lambdas)
     parts = padding.pad(job.data, job.method, resources, 48 * draws, job.sample.peers)
     study = engine.fit(parts, job.method, resampling, resources, solver_factory)
+    check_fit(job, study)
+    return Engine(study, resampling, resources)
+
+
+def check_fit(job: Job, study: Study) -> None:
+    """Say why the full sample's fit failed, if it did."""
     if Status(int(study.full.status)) in (Status.SEPARATED, Status.NOT_CONVERGED):
         _check_models(job, study)
     check_status(job, study.full.status)
-    return Engine(study, resampling, resources)
 
 
 def _check_models(job: Job, study: Study) -> None:
@@ -65,7 +71,7 @@ def check_status(job: Job, code: Any) -> None:
         raise InputError(
             f"Complete separation: {_separators(sample)} the arms apart perfectly, so no "
             "row has a counterpart in the other arm and the weights do not exist. Remove "
-            "covariates that are set by the treatment, or use fewer terms."
+            "covariates that are set by the treatment, or use fewer terms or propensity='ridge'."
         )
     if status == Status.NOT_CONVERGED:
         raise InputError(
@@ -96,7 +102,18 @@ def _separators(sample: Sample) -> str:
 def _telling(sample: Sample, design: DesignMatrix, groups: list[np.ndarray]) -> str:
     """The columns that each by itself tell one of these groups of rows from the rest."""
     live, alone = sample.weights > 0, np.zeros(len(design.names), bool)
+    matrix, dense, entries, rare = split(design.matrix)
+
+    def span(rows: np.ndarray) -> np.ndarray:
+        ends = np.empty((2, len(alone)))
+        ends[:, dense] = sample.peers.span(matrix[rows])
+        if entries is not None:
+            part = entries[rows]
+            own = [v(axis=0).toarray().ravel() for v in (part.min, part.max)] if rows.any() else []
+            ends[:, rare] = sample.peers.span(np.reshape(own, (-1, len(rare))))
+        return ends
+
     for inside in groups:
-        own, rest = (sample.peers.span(design.matrix[live & rows]) for rows in (inside, ~inside))
+        own, rest = span(live & inside), span(live & ~inside)
         alone |= (own[0] > rest[1]) | (own[1] < rest[0])
     return listing(repr(design.names[j]) for j in np.flatnonzero(alone))

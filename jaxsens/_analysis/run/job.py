@@ -2,8 +2,9 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxsens._analysis.options.lipschitz import reach_function
 from jaxsens._analysis.options.models import is_default, model_matrix, named_columns, power_of
 from jaxsens._analysis.run.naming import labels_of
 from jaxsens._analysis.run.task import task_of
+from jaxsens._analysis.run.widths import check_widths
 from jaxsens._errors import InputError
 from jaxsens._presentation.labels import Labels
 from jaxsens._runtime.engine import Engine
@@ -22,6 +24,7 @@ from jaxsens._solvers.learning.learners import Learners, Task, copy_of
 from jaxsens._solvers.learning.sharp import Sharp, Split
 from jaxsens._solvers.lipschitz import Smooth
 from jaxsens._tables.formula.matrix import Columns
+from jaxsens._tables.formula.sparse import split
 from jaxsens._tables.reading import read_sample
 from jaxsens._tables.sample import Sample, SampleStep
 from jaxsens._tables.table import Table
@@ -31,6 +34,7 @@ from jaxsens.core._parts import (
     Data,
     FixedScores,
     Method,
+    Regression,
     Rows,
     StepData,
     Study,
@@ -50,30 +54,41 @@ class Job:
     kept: np.ndarray | None = None  # see `ModelColumns`; of a propensity that was cross-fitted
     labels: Labels = dataclasses.field(default_factory=Labels)
     repeats: tuple[Split, ...] = ()  # the sets of folds after the sample's own
+    penalty: float | None = None  # that cross-validation chose
 
     @property
     def data(self) -> Data:
         """The sample as the core takes it, but with no padding yet."""
         sample, outcome = self.sample, self.sample.outcome_covariates
         x = sample.covariates.matrix
+        if self.method.takes_sparse(bool(outcome)) and not self.method.penalised:
+            x = x if self.options.partitioned else sample.covariates.with_references(x)
         if sample.scores is not None:
             x, outcome = sample.scores[:, None], outcome or sample.covariates
         arrays: dict[str, Any] = {
             "x": x,
+            "outcome_x": outcome.matrix if outcome else None,
+            "model_x": self.method.sensitivity and model_matrix(self.options.model, sample),
+        }
+        return self.data_with(sample.steps)._replace(**arrays, columns=x.shape[1])
+
+    def data_with(self, steps: Iterable[SampleStep]) -> Data:
+        """The same with only these steps, and with no other covariates than theirs."""
+        sample = self.sample
+        arrays: dict[str, Any] = {
+            "x": None,
+            "outcome_x": None,
             "a": sample.a,
             "y": sample.y,
             "weights": sample.scaled_weights,
-            "outcome_x": outcome.matrix if outcome else None,
             "level": sample.arm if sample.has_others else None,
             "response": sample.first_step and sample.first_step.response,
             "people": sample.frequency,
             "fold": sample.folds if self.method.folds else None,
             "power": power_of(self.options.model, sample),
-            "model_x": self.method.sensitivity and model_matrix(self.options.model, sample),
         }
-        rows = Rows.single(len(x), cpu=self.resources.cpu)
-        steps = tuple(map(self._step_data, sample.steps))
-        return Data(**arrays, rows=rows, columns=x.shape[1], steps=steps)
+        rows = Rows.single(len(sample.arm), cpu=self.resources.cpu)
+        return Data(**arrays, rows=rows, columns=0, steps=tuple(map(self._step_data, steps)))
 
     def _step_data(self, step: SampleStep) -> StepData:
         strength = None if step.strength == 1 else np.array(step.strength)
@@ -131,8 +146,8 @@ class Job:
     def check_unchanged(self) -> None:
         """Call it before a later question reads the covariates."""
         for design in self.sample.designs:
-            if isinstance(design.matrix, Columns):
-                design.matrix.check_unchanged()
+            if isinstance(dense := split(design.matrix)[0], Columns):
+                dense.check_unchanged()
 
     def with_strength(self, name: str, strength: float) -> "Job":
         """The same sample and models, under another Λ for one step of selection."""
@@ -141,13 +156,20 @@ class Job:
             self, sample=dataclasses.replace(self.sample, steps=tuple(steps))
         )
 
+    def with_penalty(self, penalty: float) -> "Job":
+        """For `propensity="ridge"`."""
+        model = dataclasses.replace(cast(Regression, self.method.propensity), penalty=penalty)
+        method = dataclasses.replace(self.method, propensity=model)
+        return dataclasses.replace(self, method=method, penalty=penalty)
+
     def plain(self) -> "Job":
         """With one fit of the propensity model on all rows, and nothing else."""
         options = dataclasses.replace(
             self.options, estimator="sipw", folds=None, repeats=None, n_boot=0
         )
         sample = dataclasses.replace(self.sample, scores=None, folds=None)
-        return Job(options, sample, _method(options, 0), self.resources, labels=self.labels)
+        job = Job(options, sample, _method(options, 0), self.resources, labels=self.labels)
+        return job if self.penalty is None else job.with_penalty(self.penalty)
 
 
 def make_job(data: Any, options: Options, extras: Mapping[str, list[Any]]) -> Job:
@@ -175,7 +197,8 @@ def make_job(data: Any, options: Options, extras: Mapping[str, list[Any]]) -> Jo
     for name in ("covariates", "outcome_covariates"):
         if not isinstance(getattr(options, name), str | None):
             built = getattr(sample, name)
-            settled[name] = list(dict.fromkeys([*sum(built.sources, ()), *built.constant]))
+            named = itertools.chain(*(names for names in built.sources if len(names) == 1))
+            settled[name] = list(dict.fromkeys([*named, *built.constant]))
     if sample.has_plans:  # The caller may edit a list.
         settled |= {name: copy.copy(getattr(options, name)) for name in ("treated", "control")}
     if isinstance(options.learners, Learners):
@@ -183,7 +206,8 @@ def make_job(data: Any, options: Options, extras: Mapping[str, list[Any]]) -> Jo
     options = dataclasses.replace(options, **settled)
     options.check_together()
     folds = 0 if sample.folds is None or method.estimator.learned else int(sample.folds.max()) + 1
-    return Job(options, sample, _method(options, folds), resources, labels=labels)
+    check_widths(sample, options, method := _method(options, folds))
+    return Job(options, sample, method, resources, labels=labels)
 
 
 def _method(options: Options, folds: int) -> Method:

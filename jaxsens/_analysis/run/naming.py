@@ -24,6 +24,7 @@ def labels_of(
     naming.add_arms(sample)
     for feature in given.features:
         feature.add_names(naming, given, sample)
+    naming.allow_within(given.beside)
     if given.group is not None:
         naming.add_group(given.group, None if given.subset is None else str(given.subset))
     return naming.labels, tuple(naming.doubts())

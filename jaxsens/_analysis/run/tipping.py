@@ -53,7 +53,7 @@ def find_tipping_point(search: Search, null: float) -> TippingPoint:
     full = Curve.of(aim, lambdas, bounds, bounds_at)
     estimate = 0.0
     if full.gap(0.0) > rounding:
-        estimate = _first_crossing(full, max(precision, 1e-11), cheap=cheap)
+        estimate = first_crossing(full, max(precision, 1e-11), cheap=cheap)
     if np.isnan(ci_lower):
         ci = np.nan
     elif ci_lower - rounding <= null <= ci_upper + rounding:
@@ -64,11 +64,12 @@ def find_tipping_point(search: Search, null: float) -> TippingPoint:
             full = Curve.of(aim, lambdas, bounds, bounds_at)
         limit = limit_curve(aim)
         limit.learn(_likely_points(full, limit, cheap=cheap))
-        ci = _first_crossing(limit, max(precision, 1e-5), cheap=cheap)
+        ci = first_crossing(limit, max(precision, 1e-5), cheap=cheap)
     return TippingPoint(float(np.exp(estimate)), float(np.exp(ci)), null)
 
 
-def _first_crossing(curve: Curve, tolerance: float, *, cheap: bool) -> float:
+def first_crossing(curve: Curve, tolerance: float, *, cheap: bool) -> float:
+    """The least log Λ at which the gap closes; infinite if none up to the limit does."""
     while True:
         high = min((point for point, gap in curve.gaps.items() if gap <= 0), default=np.inf)
         low = max((point for point in curve.gaps if point < high), default=0.0)

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+import sys
 from typing import Annotated, Any
 
 import jaxsens
@@ -16,7 +17,12 @@ def options(
     given: dict[str, Any],
     *,
     event: Annotated[
-        str | None, _flag("EXPR", "1 for an event, 0 for a censored row; or see --cause.")
+        list[str] | None,
+        _flag(
+            "EXPR",
+            "1 for an event, 0 for a censored row; or see --cause. One for each --outcome, and "
+            "then each --negative-control.",
+        ),
     ] = None,
     cause: Annotated[
         str | None, _flag("CODE", "The event to measure. The other codes compete with it.")
@@ -31,21 +37,35 @@ def options(
         str | None, _flag("NAME", "rmst (default), the restricted mean; risk; or time_lost.")
     ] = None,
 ) -> dict[str, Any]:
-    """With these flags, `--outcome` is a time."""
-    if all(flag is None for flag in (event, horizon, measure, cause, censored or None)):
+    """With these flags, each `--outcome` is a time."""
+    if all(flag is None for flag in (event or None, horizon, measure, cause, censored or None)):
         return {}
-    if event is None or horizon is None:
+    if not event or horizon is None:
         raise InputError("A censored time needs both --event and --horizon.")
     codes = [None if text == "" else as_code(text) for text in censored or ["0"]]
-    outcome = jaxsens.Survival(
-        given["outcome"],
-        event,
-        horizon=_horizon(horizon),
-        measure=measure or "rmst",
-        cause=None if cause is None else as_code(cause),
-        censored=codes[0] if len(codes) == 1 else codes,
-    )
-    return {"outcome": outcome}
+    times = given["outcome"]
+    if min(len(event), len(times)) == 1 < max(len(event), len(times)) and not given["controlled"]:
+        # A script may repeat a flag to override its own default.
+        times, event = times[-1:], event[-1:]
+        print(
+            f"Warning: Only the last --outcome and --event, {times[0]} and {event[0]}, are "
+            "analysed. For several outcomes, give an --event for each --outcome.",
+            file=sys.stderr,
+        )
+    if len(event) != len(times):
+        raise InputError(
+            f"There are {len(times)} of --outcome and --negative-control, but {len(event)} of "
+            "--event. Give an event for each time, in the same order."
+        )
+    known: dict[str, Any] = {
+        "horizon": _horizon(horizon),
+        "measure": measure or "rmst",
+        "cause": None if cause is None else as_code(cause),
+        "censored": codes[0] if len(codes) == 1 else codes,
+    }
+    return {
+        "outcome": [jaxsens.Survival(*pair, **known) for pair in zip(times, event, strict=True)]
+    }
 
 
 def _horizon(text: str) -> float | datetime.timedelta:

@@ -6,44 +6,50 @@ the rows as they were before that step, and applies it for each time.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsens._features.censoring.cox import RelativeRisks, product_limit
-from jaxsens.core._base.numerics import nonzero, power_of_two
+from jaxsens.core._base.numerics import dot, nonzero, power_of_two, sums
 from jaxsens.core._base.runner import FullSample, Runner
 from jaxsens.core._base.status import Status, first_failure
 from jaxsens.core._fitting.protocol import Fit
 from jaxsens.core._kernels.arms import Phantom
+from jaxsens.core._kernels.layout import Layout
+from jaxsens.core._kernels.rows import by_arm, take_rows
 from jaxsens.core._problem.means import Means
 from jaxsens.core._problem.study import weigh_again
 from jaxsens.core._problem.values import Limits, Study, Weighted
 from jaxsens.core._selection.protocol import RowWeights
 
+_STRIP, _TIMES = 16, 4
+ACCELERATOR_VECTORS = 80  # There, all the resamples of a slice hold their slots at once.
+_ARM = np.arange(2, dtype=np.int32)[:, None]
+
 
 class Slots(NamedTuple):
-    """The rows, grouped by their time and how they end. At a tied time, events come first."""
+    """Each arm's rows, grouped by their time and how they end. Among ties, events come first."""
 
     place: Array  # of each row, in a flattened `(arm, slot)`
-    real: Array
-    struck: Array  # of each slot
+    struck: Array  # (arm, slot)
     lost: Array
 
     def total(self, values: Array) -> Array:
-        """Of the rows' values: `(arm, slot)`."""
-        values = jnp.where(self.real, values, 0)
-        return jax.ops.segment_sum(values, self.place, 2 * len(self.lost)).reshape(2, -1)
+        """Of the rows' values: `(arm, slot)`. Many may be tied, so they are added in float64."""
+        totals = jnp.zeros(self.lost.size).at[self.place]
+        return totals.add(values.astype(float), mode="promise_in_bounds").reshape(2, -1)
 
 
 class Timeline(NamedTuple):
     """The `Slots` of a study, with the times that they stand for. It stays on the host."""
 
-    keys: np.ndarray  # of the slots in use
+    keys: list[np.ndarray]  # of each arm's slots in use
     distinct: np.ndarray  # the times that they count
     slots: Slots
 
@@ -53,20 +59,27 @@ class Timeline(NamedTuple):
     ) -> "Timeline":
         """The arrays are in the order of the table. `struck` marks the events that count."""
         distinct, rank = np.unique(np.where(time > horizon, np.inf, time), return_inverse=True)
-        keys, slot = np.unique(3 * rank + 2 - event - struck, return_inverse=True)
-        size = 2 * power_of_two(max(len(keys), 32))  # Studies share sizes, and the last is empty.
-        kinds = keys % 3 == 0, (keys % 3 == 2) & (distinct[keys // 3] < horizon)
-        rows, row, real, arm = study.layout
-        place = (np.repeat(arm, rows.block) * size + slot[row]).astype(np.int32)
-        padded = (np.pad(flags, (0, size - len(keys))) for flags in kinds)
-        return cls(keys, distinct, Slots(place, real, *padded))  # type: ignore[arg-type]
+        rows, row, _, arm = study.layout
+        key, arms = (3 * rank + 2 - event - struck)[row], np.repeat(arm, rows.block)
+        keys = [np.unique(key[arms == one]) for one in (0, 1)]
+        step = max(power_of_two(most := max(map(len, keys))) // 2, 64)
+        size = (most // step + 1) * step  # Studies share sizes, and the last slot is empty.
+        place = np.where(arms, size + np.searchsorted(keys[1], key), np.searchsorted(keys[0], key))
+        kinds = np.zeros((2, 2, size), bool)
+        for one, own in enumerate(keys):
+            kinds[:, one, : len(own)] = (
+                own % 3 == 0,
+                (own % 3 == 2) & (distinct[own // 3] < horizon),
+            )
+        return cls(keys, distinct, Slots(place.astype(np.int32), *kinds))
 
     def cuts(self, times: np.ndarray) -> np.ndarray:
-        """For each time, the number of slots that have ended; repeated to a usual length."""
+        """For each arm and time, how many slots have ended; repeated up to a usual length."""
         # The events at a time have happened by then, and the rows censored at it are still at risk.
         earlier, reached = (np.searchsorted(self.distinct, times, end) for end in ("left", "right"))
-        cuts = np.searchsorted(self.keys, np.where(reached > earlier, 3 * earlier + 2, 3 * earlier))
-        return np.resize(cuts, power_of_two(2 * len(cuts) - 1)).astype(np.int32)
+        edges = np.where(reached > earlier, 3 * earlier + 2, 3 * earlier)
+        edges = np.resize(edges, power_of_two(2 * len(edges) - 1))
+        return np.array([np.searchsorted(own, edges) for own in self.keys], np.int32)
 
 
 class Times(NamedTuple):
@@ -110,8 +123,7 @@ class Risks(NamedTuple):
             model = RelativeRisks(*last.fitted)  # type: ignore[misc]
             full = run.once(RelativeRisks.follow, model, study.weights)
             steps.append(_Unapplied(model._replace(full=full)))
-        # Early risks rest on a few rows, whose rounding in float32 would not average out.
-        method = dataclasses.replace(study.method, scale="difference", exact=True)
+        method = dataclasses.replace(study.method, scale="difference")
         statistic = cls(slots, Means.of(study), np.zeros(2))  # type: ignore[arg-type]
         return weigh_again(
             run, study._replace(method=method, steps=tuple(steps), statistic=statistic)
@@ -119,7 +131,8 @@ class Risks(NamedTuple):
 
     @property
     def vectors(self) -> int:
-        return 16
+        rows = self.means.frame.layout.rows
+        return (4 if rows.many else 16) if rows.cpu else ACCELERATOR_VECTORS
 
     def limits(
         self, run: Runner, study: Study, weighted: Weighted, solvers: Sequence[Times]
@@ -127,7 +140,7 @@ class Risks(NamedTuple):
         rows, phantom, cox = weighted.rows, self.means.refit(run, study, weighted).phantom, None
         if study.steps and isinstance(study.steps[-1], _Unapplied):
             cox = weighted.fits[-1].params, weighted.counted  # type: ignore[union-attr]
-        shared = self.slots, study.method.estimand.own, study.power
+        shared = self.slots, study.layout, study.method.estimand.own, study.power
         found = [run.each(_risks, (*shared, one), rows, phantom, cox) for one in solvers]
         return Limits(found, None, rows.status)
 
@@ -135,8 +148,13 @@ class Risks(NamedTuple):
         return self.limits(FullSample(run), study, study.weighted, [solver]).found[0]
 
 
-def _risks(
+def _risks(slots: Slots, layout: Layout, *given: Any) -> Array:
+    return layout.rows.singly(_of_one)(slots, layout, *given)
+
+
+def _of_one(
     slots: Slots,
+    layout: Layout,
     own: Array,
     power: Array | None,
     asked: Times,
@@ -145,25 +163,27 @@ def _risks(
     cox: tuple[Array, Array] | None,
 ) -> Array:
     """`cox` has each row's relative risk of censoring, and its weight in the fit of that."""
-    power = jnp.ones_like(rows.mass) if power is None else power
-    z = jnp.exp(jnp.minimum(power * jnp.log(asked.strength), 170))
-    known = jnp.where(own[slots.place // len(slots.lost)], rows.weights, 0)
-    ends = known + rows.mass / z, known + rows.mass * z
+    kind, z = rows.mass.dtype, jnp.asarray(asked.strength)
+    if power is not None:
+        z = jnp.exp(jnp.minimum(power * jnp.log(z), _cap(kind)))
+    known = jnp.where(jnp.repeat(own[layout.arm], layout.rows.block), rows.weights, 0)
+    ends = known + rows.mass / z.astype(kind), known + rows.mass * z.astype(kind)
     for odds in rows.further:
-        least, greatest = odds.factors(odds.against, z)
+        least, greatest = odds.factors(odds.against, z.astype(kind))
         ends = ends[0] * least, ends[1] * greatest
     if cox is None:
         ended, at_risk = _by_kaplan_meier(slots, asked, ends, known + rows.mass)
     else:
-        ended, at_risk = _by_cox(slots, asked, ends, *cox)
+        ended, at_risk = _by_cox(slots, layout, asked, ends, *cox)
+
     # Each is (low or high, arm, time).
     struck, others = (
-        _before(jnp.where(kind[None, None], ended, 0))[..., asked.cuts]
-        for kind in (slots.struck, ~slots.struck & ~slots.lost)
+        _at(_before(jnp.where(flags[None], ended, 0)), asked.cuts)
+        for flags in (slots.struck, ~slots.struck & ~slots.lost)
     )
     spared = others + at_risk
     if phantom is not None:
-        heavy = phantom.heavy(z[phantom.place])[:, None]
+        heavy = phantom.heavy(z[None] if power is None else z[phantom.place])[:, None]
         struck, spared = struck.at[1].add(heavy), spared.at[1].add(heavy)
     return jnp.moveaxis(struck / (struck + spared[::-1]), -1, 0)
 
@@ -172,45 +192,78 @@ def _by_kaplan_meier(
     slots: Slots, asked: Times, ends: tuple[Array, Array], fitted: Array
 ) -> tuple[Array, Array]:
     """The weight that ends in each slot, and that which is at risk at each time."""
-    held, lost = slots.total(fitted), slots.lost[None]
+    held = slots.total(fitted)
     behind = _after(held)
-    handed = jnp.where(lost & (behind > 0), held / nonzero(behind), 0)
+    handed = jnp.where(slots.lost & (behind > 0), held / nonzero(behind), 0)
     factor = jnp.exp(_before(jnp.log1p(handed)))[None]
     weights = jnp.stack([slots.total(end) for end in ends])
-    stranded = _before(jnp.where(lost & (behind == 0), held, 0))[None] > 0
+    stranded = _before(jnp.where(slots.lost & (behind == 0), held, 0))[None] > 0
     at_risk = jnp.where(stranded, jnp.nan, (weights + _after(weights)) * factor)
-    return weights * factor, at_risk[..., asked.cuts]
+    return weights * factor, _at(at_risk, asked.cuts)
 
 
 def _by_cox(
-    slots: Slots, asked: Times, ends: tuple[Array, Array], risk: Array, weights: Array
+    slots: Slots,
+    layout: Layout,
+    asked: Times,
+    ends: tuple[Array, Array],
+    risk: Array,
+    weights: Array,
 ) -> tuple[Array, Array]:
     """The same, where a row's hazard of censoring is its `risk` times its arm's baseline."""
-    held, exposed = slots.total(weights), slots.total(weights * risk)
-    lost = product_limit(jnp.where(slots.lost[None], held, 0), held + _after(held))
-    baseline = _before(lost / nonzero(exposed + _after(exposed)))
-    (arm, slot), strength = jnp.divmod(slots.place, len(slots.lost)), asked.censoring_strength
+    kind, held, exposed = risk.dtype, slots.total(weights), slots.total(weights * risk)
+    lost = product_limit(jnp.where(slots.lost, held, 0), held + _after(held))
+    baseline = _before(lost / nonzero(exposed + _after(exposed))).astype(kind)
+    strength = jnp.asarray(asked.censoring_strength, kind)
+    heights, cuts = _at(baseline, asked.cuts), jnp.add(asked.cuts, slots.lost.shape[1] * _ARM)
 
-    def weighted(baseline: Array) -> tuple[Array, Array]:
-        odds = jnp.expm1(jnp.minimum(risk * baseline, 170))
-        return ends[0] * (1 + odds / strength), ends[1] * (1 + odds * strength)
+    def weighted(hazard: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        odds = jnp.exp(jnp.minimum(hazard, _cap(kind))) - 1
+        return low * (1 + odds * (1 / strength)), high * (1 + odds * strength)
 
-    def at_risk(cut: Array) -> Array:
-        inside = slots.real & (slot >= cut)
-        both = weighted(jnp.where(arm == 1, baseline[1, cut], baseline[0, cut]))
-        return jnp.array(
-            [[jnp.sum(end, where=inside & (arm == i)) for i in (0, 1)] for end in both]
-        )
+    def at_risk(heights: Array, cuts: Array, arm: Array, *rows: Array) -> Array:
+        """One exponential for each row and time, which is most of the work."""
+        place, risk, *ends = (v.reshape(len(arm), 1, -1) for v in rows)
+        both = weighted(risk * heights[arm][..., None], *ends)
+        totals = jnp.stack(sums(*(jnp.where(place >= cuts[arm][..., None], v, 0) for v in both)))
+        return by_arm(arm, totals.swapaxes(1, 2).astype(float)).swapaxes(1, 2)
 
-    ended = jnp.stack([slots.total(end) for end in weighted(baseline.ravel()[slots.place])])
-    return ended, jnp.moveaxis(lax.map(at_risk, asked.cuts), 0, -1)
+    def at_times(pair: tuple[Array, Array]) -> Array:
+        total = functools.partial(at_risk, *pair)
+        return layout.rows.coarse.sum(total, layout.arm, slots.place, risk, *ends)
+
+    own = weighted(risk * take_rows(baseline.ravel(), slots.place), *ends)
+    ended = jnp.stack([slots.total(end) for end in own])
+    if layout.rows.cpu:
+        return ended, at_times((heights, cuts))
+    # An accelerator takes all the rows at once, and would hold a number for each row and time.
+    each = lax.map(at_times, (heights.T[..., None], cuts.T[..., None]), batch_size=_TIMES)
+    return ended, jnp.moveaxis(each[..., 0], 0, -1)
 
 
-def _before(values: Array) -> Array:
-    """The sum over the earlier slots."""
-    padding = [(0, 0)] * (values.ndim - 1) + [(1, 0)]
-    return lax.associative_scan(jnp.add, jnp.pad(values[..., :-1], padding), axis=values.ndim - 1)
+def _cap(kind: DTypeLike) -> float:
+    """Of an exponent, so that sums of products of a few powers stay finite."""
+    return float(jnp.finfo(kind).maxexp) / 6
+
+
+def _at(values: Array, cuts: ArrayLike) -> Array:
+    """From `(..., arm, slot)` to `(..., arm, time)`."""
+    return values[..., _ARM, cuts]
+
+
+def _before(values: Array, *, reverse: bool = False) -> Array:
+    """The sum over the earlier slots, by products: within short strips, then over the strips."""
+    *leading, size = values.shape
+    earlier = np.triu(np.ones((min(size, _STRIP),) * 2, values.dtype), 1)
+    earlier = earlier.T if reverse else earlier
+    if size <= _STRIP:
+        return dot(values, earlier)
+    padding = [(0, 0)] * len(leading) + [(0, -size % _STRIP)]
+    strips = jnp.pad(values, padding).reshape(*leading, -1, _STRIP)
+    inside, last = dot(strips, earlier), 0 if reverse else -1
+    outside = _before(inside[..., last] + strips[..., last], reverse=reverse)
+    return (inside + outside[..., None]).reshape(*leading, -1)[..., :size]
 
 
 def _after(values: Array) -> Array:
-    return _before(values[..., ::-1])[..., ::-1]
+    return _before(values, reverse=True)

@@ -1,13 +1,12 @@
 """Censoring as a step of selection: inverse probability of censoring weights."""
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
 from jaxsens._features.censoring.censored import Censored
 from jaxsens._features.censoring.cox import CoxModel
 from jaxsens._features.censoring.kaplan_meier import KaplanMeier, order_in_time
-from jaxsens.core._api.arguments import as_outcomes, as_scalar, as_vector, working_type
+from jaxsens.core._api.arguments import Matrix, as_outcomes, as_scalar, as_vector, working_type
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._fitting.basis import make_basis
 from jaxsens.core._selection.logit import loss
@@ -30,7 +29,7 @@ def _as_numbers(flags: Array, like: Array) -> Array:
     return flags.astype(like.dtype)
 
 
-def from_arrays(x: ArrayLike, y: Censored) -> tuple[Array, StepData]:
+def from_arrays(x: Matrix, y: Censored) -> tuple[Array, StepData]:
     """Check the core's argument, and return each row's outcome with the step."""
     if y.horizon is None:
         raise InputError("Censored needs horizon=, the time up to which the arms are compared.")

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
-from jaxsens.core._api.arguments import Histories, Plan, as_matrix
+from jaxsens.core._api.arguments import Histories, Matrix, Plan, as_covariates, as_matrix
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._problem.values import Data
 from jaxsens.core._selection.logit import fit_logit
@@ -23,7 +23,7 @@ def fit(run: Runner, step: StepData, sample: LaidOut) -> ModelledStep:
     return ModelledStep(logit, layout.rows, layout.arm, None, None, confounded=True, vectors=2)
 
 
-def first_covariates(histories: Histories, treatments: ArrayLike) -> ArrayLike:
+def first_covariates(histories: Histories, treatments: ArrayLike) -> Matrix:
     """Check that there is a matrix for each period, and return the first."""
     shape = jnp.asarray(treatments).shape
     if not isinstance(histories, list | tuple) or len(histories) != shape[1] or not shape[1]:
@@ -50,7 +50,9 @@ def from_arrays(
     kept = [jnp.all(given == plan.astype(y.dtype)[None], axis=1) for plan in plans]
     level = jnp.where(kept[0], 0, jnp.where(kept[1], 1, 2))
     level = jnp.where(jnp.all((given == 0) | (given == 1), axis=1), level, -1).astype(y.dtype)
-    matrices = [as_matrix(f"x[{k}]", x, y) for k, x in enumerate(cast(Sequence[Array], histories))]
+    matrices = [
+        as_covariates(f"x[{k}]", x, y) for k, x in enumerate(cast(Sequence[Array], histories))
+    ]
     later = tuple(StepData(fit, given[:, k], x, x.shape[1]) for k, x in enumerate(matrices))[1:]
     return data._replace(a=kept[1].astype(y.dtype), level=level, response=given[:, 0], steps=later)
 

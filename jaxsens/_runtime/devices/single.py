@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import numpy as np
@@ -41,12 +41,16 @@ class OnDevice(Placement):
     earlier one: fresh memory would come from the system page by page, slower than it is filled.
     """
 
+    retries_singly: ClassVar[bool] = True
+
     @functools.cached_property
     def spares(self) -> collections.deque[Array]:
         return _KEPT if self.rows.places <= _FEW_PLACES else collections.deque()
 
     def schedule(self, allowed: Schedule, n_boot: int) -> Schedule:
         """256 becomes 250, and so on, so that few lanes of the last slice are idle."""
+        if allowed.exact:
+            return allowed
         return allowed._replace(size=math.ceil(_USUAL / math.ceil(_USUAL / allowed.size)))
 
     def share(self, values: T) -> T:
@@ -120,7 +124,7 @@ class OnDevice(Placement):
         for lane in np.flatnonzero(~converged):
             trial = jax.tree.unflatten(structure, [leaf[lane] for leaf in leaves])
             with float64():
-                own = weights[lane]
+                own = weights[lane].astype(np.float64)
             retried = jax.tree.leaves(
                 self.fetch(self.once(routine, *shared, own, trial, heavy=True))
             )

@@ -29,7 +29,9 @@ class Effort(enum.IntEnum):
 
 _LLVM_LEVELS = {Effort.LEAST: 0, Effort.LITTLE: 1, Effort.MUCH: 1}
 # They cut sums and loops into more kernels, each compiled by itself. That pays on long arrays only.
-_SPLITTING = "tree_reduction_rewriter", "reduce-window-rewriter", "while-loop-invariant-code-motion"
+_SPLITTING = "tree_reduction_rewriter", "while-loop-invariant-code-motion"
+# Without this one, a cumulative sum takes quadratic time. Only the resamples' are all short.
+_SCANS = "reduce-window-rewriter"
 
 
 Shape: TypeAlias = tuple[tuple[int, ...], np.dtype]  # and type, of an array
@@ -61,10 +63,13 @@ class Recipe(NamedTuple):
         return isinstance(self.where, Mesh) and self.where.is_multi_process
 
     @property
+    def mapped(self) -> bool:
+        return self.structure.children()[1].num_leaves > 0
+
+    @property
     def alone(self) -> bool:
         """Whether it is a routine on a large full sample, while the other cores have no work."""
-        mapped = self.sharded or self.structure.children()[1].num_leaves > 0
-        return self.effort == Effort.FULL and not mapped
+        return self.effort == Effort.FULL and not (self.sharded or self.mapped)
 
     @property
     def foreign(self) -> bool:
@@ -88,7 +93,8 @@ class Recipe(NamedTuple):
             return {}
         # Each core has a slice of its own, so splitting one loop among them only adds waiting.
         passes = [] if self.alone else ["cpu-parallel-task-assigner"]
-        passes += _SPLITTING if self.effort < Effort.FULL and not self.foreign else ()
+        if self.effort < Effort.FULL and not self.foreign:
+            passes += [*_SPLITTING, _SCANS] if self.mapped else _SPLITTING
         options: dict[str, Any] = {
             "xla_disable_hlo_passes": ",".join(passes),
             "xla_cpu_multi_thread_eigen": False,

@@ -1,5 +1,7 @@
 """Which rows are analysed, given the nulls."""
 
+import functools
+import hashlib
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -23,10 +25,33 @@ def complete_rows(
             "with missing='drop' (--missing drop on the command line)."
             + "".join(f" {sentence}" for sentence in advice)
         )
-    rows = np.flatnonzero(~np.any(list(null.values()), axis=0))
+    rows = np.flatnonzero(~any_of(null.values()))
     if not len(rows):
         raise InputError(f"No rows are left once those with missing values are dropped: {shown}.")
     return rows, counts
+
+
+def any_of(flags: Iterable[np.ndarray]) -> np.ndarray:
+    """Their union, with no table of them all. Many may be one and the same array."""
+    return functools.reduce(
+        np.logical_or, {id(one): one for one in flags}.values(), np.array(False)
+    )
+
+
+def fingerprint(*arrays: np.ndarray) -> bytes:
+    """It is the same for equal arrays, and for no others."""
+    total = hashlib.sha256()
+    for array in arrays:
+        total.update(
+            np.ascontiguousarray(np.packbits(array) if array.dtype == bool else array).data
+        )
+    return total.digest()
+
+
+def rows_key(rows: np.ndarray, *flags: np.ndarray) -> tuple[int, bytes]:
+    """The `fingerprint` of some positions in order, with flags on them."""
+    whole = rows[-1] == len(rows) - 1
+    return len(rows), fingerprint(rows[:0] if whole else rows, *flags)
 
 
 def falls_on(null: np.ndarray, group: np.ndarray) -> bool:
@@ -43,10 +68,10 @@ def stand_ins(null: Mapping[str, np.ndarray], weights: Column, design: set[str])
     must stay in the design. So if it has nulls, a complete row stands in for its values.
     """
     source = np.arange(len(weights))
-    incomplete = np.any([flags for name, flags in null.items() if name not in design], axis=0)
+    incomplete = any_of(flags for name, flags in null.items() if name not in design)
     if incomplete.any() and not is_categorical(weights):
         values = weights.to_numpy()
-        donors = np.flatnonzero(~np.any(list(null.values()), axis=0) & (values > 0))
+        donors = np.flatnonzero(~any_of(null.values()) & (values > 0))
         takers = np.flatnonzero(incomplete & (values == 0))
         if len(donors):  # They are spread evenly, so as not to move a spline's knots.
             source[takers] = donors[np.linspace(0, len(donors) - 1, len(takers)).astype(int)]

@@ -1,6 +1,8 @@
 """The columns and expressions that an analysis names, and the rows that have them all."""
 
 import collections
+import dataclasses
+import functools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,10 +13,17 @@ from jaxsens._errors import InputError, listing
 from jaxsens._tables import durations
 from jaxsens._tables.columns import Column, is_categorical, plain, without_strays
 from jaxsens._tables.design import folds
-from jaxsens._tables.design.completeness import borrow, complete_rows, falls_on, select, stand_ins
+from jaxsens._tables.design.completeness import (
+    any_of,
+    borrow,
+    complete_rows,
+    falls_on,
+    select,
+    stand_ins,
+)
 from jaxsens._tables.design.survey import combination
 from jaxsens._tables.design.treatment import off_plan, read_treatment
-from jaxsens._tables.formula import covariates, expressions, nulls, operators
+from jaxsens._tables.formula import covariates, expressions, nulls, operators, sparse
 from jaxsens._tables.formula.covariates import Covariates
 from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.guesses import imputations
@@ -94,10 +103,14 @@ class Usage(NamedTuple):
                 named={"treatment": name, **self.named}, treatments=(name,), plans=plans
             )
         outcomes = self.outcomes or (expressions.parse(options.outcome, table, "outcome"),)
-        parsed = (
+        parsed = [
             covariates.parse_covariates(getattr(options, role), table, role)
             for role in (models if self.baseline else ["covariates", *models])
-        )
+        ]
+        if (further := options.sparse_covariates) is not None:
+            further.check_rows(table)
+            further.check_names([*usage.treatments, *(n for e in outcomes for n in e.columns)])
+            parsed[0] = dataclasses.replace(parsed[0], further=further)
         return usage._replace(outcomes=outcomes, baseline=(*self.baseline, *parsed))
 
     @property
@@ -145,32 +158,51 @@ class Usage(NamedTuple):
         readers = {name: table.column if name in measured else table.levels for name in uses}
         timed = {n for n in self.measures if self.timed and n not in (*self.complete, *extra)}
         spelt = self.outcomes[0].columns if self.timed else ()
-        columns, text, zoned = {}, set(), {}
-        for name in uses:
+        # Of a wide table's rare covariates, only what is not zero is kept.
+        wide = len(uses) >= sparse.MANY_COLUMNS and table.peers.count == 1
+        rare = uses.keys() - {*self.named.values(), *self.measures, *extra} if wide else set()
+        text, zoned = set(), {}
+
+        def convert(name: str) -> tuple[Column, bool]:
+            """Also whether it came as text."""
             if name in self.combined:
-                columns[name] = combination([table.labels(n) for n in self.combined[name]], name)
-            elif name in labels:
-                columns[name] = table.labels(name)
-            else:
-                raw = readers[name](name)
+                return combination([table.labels(n) for n in self.combined[name]], name), False
+            if name in labels:
+                return table.labels(name), False
+            raw = readers[name](name)
+            column = sparse.compact(raw) if name in rare else None
+            if column is None:
                 column = durations.plain_or_time(raw) if name in timed else plain(raw)
-                columns[name] = (
-                    durations.from_text(column) if name in timed and name in spelt else column
-                )
-                text |= {name} if is_categorical(columns[name]) > is_categorical(raw) else set()
-                if name in spelt and columns[name].dtype.kind == "M":
-                    zoned[name] = durations.has_zone(raw)
+            column = durations.from_text(column) if name in timed and name in spelt else column
+            if name in spelt and column.dtype.kind == "M":
+                zoned[name] = durations.has_zone(raw)
+            return column, is_categorical(column) > is_categorical(raw)
+
+        columns, own = {}, set(self.measures)
+        for name in uses:
+            key, read = ("column", name, name in rare), functools.partial(convert, name)
+            columns[name], is_text = read() if name in own else table.remembered(key, read)
+            text |= {name} if is_text else set()
         table.doubts.extend(durations.zone_doubts(zoned))
         return columns, text
 
-    def nulls(self, columns: Mapping[str, Column]) -> dict[str, np.ndarray]:
-        """Each column's nulls, but for those that every expression that uses it deals with."""
-        null = {name: np.asarray(pd.isna(column.array)) for name, column in columns.items()}
+    def nulls(
+        self, columns: Mapping[str, Column], whole: Collection[str] = ()
+    ) -> dict[str, np.ndarray]:
+        """Each column's nulls, but for those that every expression that uses it deals with.
+
+        Those that are known to be `whole` share one array.
+        """
+        none = np.zeros(len(next(iter(columns.values()))), bool)
+        null = {
+            name: none if name in whole else np.asarray(pd.isna(column.array))
+            for name, column in columns.items()
+        }
         if not any(nulls.may_handle(expression) for _, expression in self.pieces):
             return null
         bare = {*self.named.values()}
         bare |= {name for m in self.models if m.literal for name in m.expression.columns}
-        harmful = {name: flags & (name in bare) for name, flags in null.items()}
+        harmful = {name: flags if name in bare else none for name, flags in null.items()}
         for code, expression in self.pieces:
             if names := [name for name in expression.columns_in(code) if null[name].any()]:
                 unknown = nulls.unknown(code, expression, columns)
@@ -202,7 +234,16 @@ def keep_rows(
 ) -> Kept:
     """Deal with the nulls in the rows `inside`. The further expressions are needed in `arms`."""
     named, complete, columns = usage.named, usage.complete, select(whole, inside)
-    null = usage.nulls(columns)
+
+    def is_whole(name: str) -> bool:
+        return sparse.is_compact(whole[name]) or not pd.isna(whole[name].array).any()
+
+    known = [
+        name
+        for name in complete
+        if table.remembered(("whole", name), functools.partial(is_whole, name))
+    ]
+    null = usage.nulls(columns, set(known))
     seen = wanted = np.ones(len(inside), bool)
     if usage.outcome_optional and not usage.timed:
         seen = wanted = ~np.any([null[name] for name in usage.measures], axis=0)
@@ -294,7 +335,7 @@ def _in_arms(
     treatment: Column, options: "Options", arms: Collection[int], nulls: list[np.ndarray]
 ) -> np.ndarray:
     """Which of the rows without nulls are in these arms."""
-    wanted = ~np.any(nulls, axis=0)
+    wanted = ~any_of(nulls)
     if wanted.any():
         part = select({"": treatment}, np.flatnonzero(wanted))[""]
         wanted[wanted] = np.isin(

@@ -1,5 +1,6 @@
 """Covariates to a design matrix, with its size checked before it is built."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -20,15 +21,17 @@ from jaxsens._tables.columns import (
     level_name,
     refuse_numbers_as_text,
 )
-from jaxsens._tables.formula import expressions, interactions, operators
+from jaxsens._tables.formula import expressions, interactions, operators, sparse
 from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.formula.interactions import ColumnPart
 from jaxsens._tables.formula.matrix import from_columns
 from jaxsens._tables.formula.parts import check_row_by_row, with_all_levels
+from jaxsens._tables.formula.sparse_covariates import MAX_COLUMNS, SparseCovariates
+from jaxsens._tables.formula.sparse_covariates import ROLE as SPARSE
 from jaxsens._tables.guesses import suspects
 from jaxsens._tables.table import Table
 
-MAX_COLUMNS = 2000
+MAX_DENSE = 2000
 # With up to this many levels, a small table's factor is not taken for an identifier.
 _FEW_LEVELS = 20
 
@@ -41,6 +44,7 @@ class Covariates:
     literal: bool
     role: str
     table: Table
+    further: SparseCovariates | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +52,7 @@ class DesignMatrix:
     """A design matrix without its intercept."""
 
     text: str
-    matrix: Any  # an array, or `Columns`
+    matrix: Any  # an array, `Columns` or a `SparseMatrix`
     parts: tuple[tuple[ColumnPart, ...], ...]  # of each column
     factors: Mapping[str, pd.Categorical]  # every categorical term, by its name
     constant: tuple[str, ...] = ()  # factors with one level, which have no column
@@ -63,32 +67,45 @@ class DesignMatrix:
         joined = (sum((part.sources for part in parts), ()) for parts in self.parts)
         return tuple(tuple(dict.fromkeys(names)) for names in joined)
 
-    def groupings(self, peers: Peers) -> dict[str, tuple[np.ndarray, Any]]:
-        """The codes and levels of each factor. A two-valued number is a factor too."""
-        found = {name: (factor.codes, factor.categories) for name, factor in self.factors.items()}
-        head = self.matrix[:20]
-        few = peers.min(np.array([len(set(column)) <= 2 for column in head.T]))
-        for j, name in enumerate(self.names):
-            if self.sources[j] == (name,) and few[j]:
-                values = self.matrix[:, j]
-                low, high = peers.span(values)
-                if low < high and peers.min(((values == low) | (values == high)).all()):
-                    found[name] = (values == high).astype(np.int8), [low, high]
-        return found
+    def is_plain(self, j: int) -> bool:
+        """Whether a column is one of the user's, as it was given."""
+        return self.sources[j] in ((self.names[j],), (SPARSE, self.names[j]))
 
-    def without(self, left_out: set[str]) -> np.ndarray:
+    def with_references(self, matrix: Any) -> Any:
+        """A matrix that starts like this one, and then has the rare first levels of its factors.
+
+        These columns change no unpenalised fit. But where such a level is left in one arm, the fit
+        need not move all the other coefficients at once, which would take many steps.
+        """
+        if not isinstance(matrix, sparse.SparseMatrix):
+            return matrix
+        names, first = set(self.names), []
+        for name, factor in self.factors.items():
+            labels = [f"{name}[{level_name(level)}]" for level in factor.categories]
+            if labels[0] not in names and names.issuperset(labels[1:]):
+                first.append(factor.codes == 0)
+        return matrix.with_rare([rows for rows in first if rows.mean() <= sparse.RARE])
+
+    def without(self, left_out: set[str]) -> Any:
         """The model without these columns of the table, with zero columns to keep its shape.
 
         A slope for each level of a factor becomes one common slope when that factor goes.
         """
-        matrix = np.asarray(self.matrix) * [left_out.isdisjoint(names) for names in self.sources]
+        kept = np.array([left_out.isdisjoint(names) for names in self.sources], bool)
         places: dict[tuple[str, ...], int] = {}
-        for j, parts in enumerate(self.parts):
+        moved: list[tuple[int, int]] = []
+        for j in np.concatenate(sparse.split(self.matrix)[1::2]):  # The dense ones come first.
+            parts = self.parts[j]
             gone = [part for part in parts if not left_out.isdisjoint(part.sources)]
             if gone and len(gone) < len(parts) and all(part.complete for part in gone):
                 rest = tuple(part.label for part in parts if part not in gone)
                 key = (*rest, *(name for part in gone for name in part.sources))
-                matrix[:, places.setdefault(key, j)] += self.matrix[:, j]
+                moved.append((j, places.setdefault(key, j)))
+        if isinstance(self.matrix, sparse.SparseMatrix):
+            return self.matrix.summed([*((j, j) for j in np.flatnonzero(kept).tolist()), *moved])
+        matrix = np.asarray(self.matrix) * kept
+        for source, target in moved:
+            matrix[:, target] += self.matrix[:, source]
         return matrix
 
 
@@ -114,8 +131,10 @@ def build(
     """Build the matrix. `text` names the columns that came as text, not as categories."""
     builder = _from_names if covariates.literal else _from_formula
     design = builder(covariates, columns, text, rows)
-    for j, name in enumerate(design.names):
-        values = design.matrix[:, j]
+    _, dense, entries, others = sparse.split(design.matrix)
+    odd = [] if entries is None else others[entries.indices[~(np.abs(entries.data) <= 1e150)][:1]]
+    for j in (*dense, *odd):
+        name, values = design.names[j], design.matrix[:, j]
         size = np.maximum(values.max(), -values.min())
         if not size <= 1e150:
             check_finite(values, f"The term {name!r}", rows)
@@ -132,10 +151,9 @@ def _factor(name: str, values: Any, doubts: list[str] | None, peers: Peers) -> p
     factor = pd.Categorical(values)
     if is_categorical(values):
         factor = factor.remove_unused_categories()
-    if len(factor.categories) <= MAX_COLUMNS:  # Otherwise an error follows.
+    if peers.max(len(factor.categories)) <= MAX_COLUMNS:  # Otherwise an error follows.
         factor = with_all_levels(name, factor, peers)
-    levels = len(factor.categories)
-    n = len(factor) if levels > MAX_COLUMNS else peers.sum(len(factor))
+    levels, n = len(factor.categories), peers.sum(len(factor))
     too_many = levels > MAX_COLUMNS or levels > max(n / 2, _FEW_LEVELS)
     if doubts is not None and (hidden := suspects.disguise(values)):
         if too_many:
@@ -157,16 +175,50 @@ def _factor(name: str, values: Any, doubts: list[str] | None, peers: Peers) -> p
     return factor
 
 
-def _check_size(widths: Mapping[str, int], n: int, role: str) -> None:
-    total = sum(widths.values())
-    if total > MAX_COLUMNS:
+def _check_size(widths: Mapping[str, int], n: int, role: str, *, dense: bool = True) -> None:
+    total, most = sum(widths.values()), MAX_DENSE if dense else MAX_COLUMNS
+    if total > most:
         widest = max(widths, key=widths.__getitem__)
         raise InputError(
-            f"{role} would make about {total:,} columns, {widths[widest]:,} of them for "
-            f"{widest!r}. The limit is {MAX_COLUMNS:,}. Drop terms or merge levels."
+            f"{role} would make about {total:,} columns{' that are not rare' * dense}, "
+            f"{widths[widest]:,} of them for {widest!r}. The limit is {most:,}. Drop terms or "
+            "merge levels."
         )
-    needed = _machine.sample_bytes(n, total)
-    _machine.check_fits(needed, _machine.host_memory(), "this machine has", n, total)
+    if dense:
+        needed = _machine.sample_bytes(n, total)
+        _machine.check_fits(needed, _machine.host_memory(), "this machine has", n, total)
+
+
+def _stays_sparse(covariates: Covariates, widths: Mapping[str, int], n: int) -> bool:
+    """Whether to look for sparse columns. It refuses too many."""
+    peers, total = covariates.table.peers, sum(widths.values())
+    wide = covariates.further is not None or sparse.may_be_sparse(total, peers.sum(n))
+    _check_size(widths, n, covariates.role, dense=not wide)
+    return wide
+
+
+def _from_blocks(
+    covariates: Covariates,
+    blocks: list[Any],
+    parts: list[tuple[ColumnPart, ...]],
+    rows: np.ndarray,
+) -> tuple[str, Any, tuple[tuple[ColumnPart, ...], ...]]:
+    """The first fields of a design that may have sparse columns."""
+    table, further, text = covariates.table, covariates.further, covariates.expression.text
+    if further is not None:
+        further.check_names([":".join(part.label for part in column) for column in parts])
+        blocks = [
+            *blocks,
+            further.matrix if len(rows) == len(table.index) else further.matrix[rows],
+        ]
+        parts = parts + [(ColumnPart(name, (SPARSE, name)),) for name in further.names]
+        text = " + ".join(filter(None, [text, str(further)]))
+
+    def check(dense: np.ndarray) -> None:
+        terms = (":".join(part.sources[0] for part in parts[j] if part.sources) for j in dense)
+        _check_size(collections.Counter(terms), len(rows), covariates.role)
+
+    return text, sparse.from_blocks(blocks, len(rows), table, check), tuple(parts)
 
 
 def _from_names(
@@ -177,28 +229,40 @@ def _from_names(
     for name, column in terms.items():
         if is_categorical(column):
             terms[name] = _factor(name, column, expression.doubts if name in text else None, peers)
-    return _main_effects(covariates, terms, {name: (name,) for name in terms}, len(rows))
+    return _main_effects(covariates, terms, {name: (name,) for name in terms}, rows)
 
 
 def _main_effects(
-    covariates: Covariates, terms: Mapping[str, Any], sources: Mapping[str, tuple[str, ...]], n: int
+    covariates: Covariates,
+    terms: Mapping[str, Any],
+    sources: Mapping[str, tuple[str, ...]],
+    rows: np.ndarray,
 ) -> DesignMatrix:
     """A column for each numeric term, and for each level of a factor but its first."""
     factors = {name: value for name, value in terms.items() if isinstance(value, pd.Categorical)}
     widths = {name: len(factors[name].categories) - 1 if name in factors else 1 for name in terms}
-    _check_size(widths, n, covariates.role)
+    wide = _stays_sparse(covariates, widths, len(rows))
     parts: list[tuple[ColumnPart, ...]] = []
     vectors: list[np.ndarray] = []
     for name, value in terms.items():
         if name in factors:
             labels = (f"{name}[{level_name(level)}]" for level in value.categories[1:])
             parts += [(ColumnPart(label, sources[name]),) for label in labels]
-            vectors += [value.codes == code for code in range(1, len(value.categories))]
+            if wide:
+                vectors.append(sparse.indicators(value.codes, len(value.categories)))
+            else:
+                vectors += [value.codes == code for code in range(1, len(value.categories))]
         else:
             parts.append((ColumnPart(name, sources[name]),))
-            vectors.append(np.asarray(value, np.float64))
+            vectors.append(
+                sparse.as_block(value, covariates.table.peers)
+                if wide
+                else np.asarray(value, np.float64)
+            )
     constant = tuple(name for name in terms if not widths[name])
-    matrix = from_columns(vectors, n, covariates.table.owners)
+    if wide:
+        return DesignMatrix(*_from_blocks(covariates, vectors, parts, rows), factors, constant)
+    matrix = from_columns(vectors, len(rows), covariates.table.owners)
     return DesignMatrix(covariates.expression.text, matrix, tuple(parts), factors, constant)
 
 
@@ -230,7 +294,7 @@ def _from_formula(
             )
         else:
             sizes[code] = np.size(value) // len(rows)
-            if np.ndim(value) == 1:
+            if np.ndim(value) == 1 and not sparse.is_compact(value):
                 values[code] = pd.Series(np.asarray(value, np.float64), rows, copy=False)
     expression.doubts.extend(operators.doubts(expression, role, values))
     # The usual formula needs nothing more from formulaic, which is slow and copies the matrix.
@@ -238,15 +302,17 @@ def _from_formula(
         named = {expression.readable(code): code for code in values}
         simple = {name: factors.get(name, values[code]) for name, code in named.items()}
         sources = {name: expression.columns_in(code) for name, code in named.items()}
-        return _main_effects(covariates, simple, sources, len(rows))
+        return _main_effects(covariates, simple, sources, rows)
     widths = {
         expression.readable(":".join(codes)): math.prod(sizes[code] for code in codes)
         for codes in terms
     }
-    _check_size(widths, len(rows), role)
+    wide = _stays_sparse(covariates, widths, len(rows))
     categorical = {code for code in values if expression.readable(code) in factors}
-    matrix, parts = interactions.build(expression, terms, values, categorical, rows, role)
+    matrix, parts = interactions.build(expression, terms, values, categorical, rows, role, wide)
     constant = tuple(name for name, factor in factors.items() if len(factor.categories) == 1)
+    if wide:
+        return DesignMatrix(*_from_blocks(covariates, [matrix], parts, rows), factors, constant)
     return DesignMatrix(expression.text, matrix, tuple(parts), factors, constant)
 
 

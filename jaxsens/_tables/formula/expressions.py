@@ -17,6 +17,7 @@ import pandas as pd
 from jaxsens._errors import InputError
 from jaxsens._tables.columns import Column, as_typed, check_finite, is_categorical, numbers, plain
 from jaxsens._tables.formula import dialect, evaluation
+from jaxsens._tables.formula.sparse import widened
 from jaxsens._tables.table import Table
 
 _TOKEN = re.compile(
@@ -184,10 +185,10 @@ def run(code: str, expression: Expression, columns: Mapping[str, Column]) -> Any
     if code in bound:
         return bound[code]
     for name in expression.columns_in(code):
+        column = widened(columns[name])
         if name in expression.narrow:
-            bound[alias(expression.columns.index(name))] = as_typed(
-                columns[name], expression.narrow[name]
-            )
+            column = as_typed(column, expression.narrow[name])
+        bound[alias(expression.columns.index(name))] = column
     program = dialect.with_powers(code)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsens._errors import InputError
 from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.formula.operators import Terms
+from jaxsens._tables.formula.sparse import widened
 
 
 class ColumnPart(NamedTuple):
@@ -28,8 +29,12 @@ def build(
     categorical: set[str],
     rows: np.ndarray,
     role: str,
-) -> tuple[np.ndarray, list[tuple[ColumnPart, ...]]]:
-    """The matrix without its intercept, and each column's parts. `values` has each factor."""
+    sparse: bool,
+) -> tuple[Any, list[tuple[ColumnPart, ...]]]:
+    """The matrix without its intercept, and each column's parts. `values` has each factor.
+
+    The matrix is one of SciPy if it is to be `sparse`.
+    """
     import formulaic  # noqa: PLC0415 - slow to import
 
     # Labels join the factors' names and levels, so the names must be unlike any level.
@@ -42,8 +47,8 @@ def build(
             # The model always has an intercept, whatever the formula says.
             built = formulaic.Formula(["1", *written]).get_model_matrix(
                 pd.DataFrame(index=pd.Index(rows)),
-                context={names[code]: value for code, value in values.items()},
-                output="numpy",
+                context={names[code]: widened(value) for code, value in values.items()},
+                output="sparse" if sparse else "numpy",
                 na_action="ignore",
             )
     except Exception as error:
@@ -73,7 +78,7 @@ def build(
             for name, level in levels.items()
         )
         columns.append(tuple(parts))
-    return np.asarray(built, np.float64)[:, 1:], columns
+    return (built.tocsc() if sparse else np.asarray(built, np.float64))[:, 1:], columns
 
 
 def _tidy(level: str) -> str:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsens._tables.formula.sparse import split
+
 _COUNT = re.compile(
     r"_?(n|num|freq|frequency|counts?|cases|fweight)_?|n_\w+|\w+_(count|freq)", re.IGNORECASE
 )
@@ -16,6 +18,9 @@ _KEY_COLUMNS = 8
 def row_keys(x: np.ndarray, a: np.ndarray, y: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
     """A number for each row, which is the same for equal rows and hardly ever for others."""
     keys = np.nan_to_num(y[rows]) + np.pi * a[rows]
+    x, _, entries, _ = split(x)
+    if entries is not None:
+        keys += (entries @ np.sqrt(np.arange(entries.shape[1]) + 0.1))[rows]
     for j in range(0, x.shape[1], -(-x.shape[1] // _KEY_COLUMNS) or 1):
         keys += np.log(j + 2.5) * x[rows, j]
     return keys
@@ -26,8 +31,13 @@ def copies(x: np.ndarray, a: np.ndarray, y: np.ndarray) -> int:
     if len(y) < _PROBES:
         return 1
     spread = np.arange(_PROBES) * len(y) // _PROBES
-    # Only rows that share an outcome with a probe can be its copies.
-    near = np.flatnonzero(pd.Series(y).isin(y[spread]).to_numpy())
+    # Only rows that share an outcome and a first column with a probe can be its copies.
+    dense = split(x)[0]
+    first = np.where(np.isnan(y), 0, y) + np.e * (dense[:, 0] if dense.shape[1] else 0)
+    bits, probed = (first + 0.0).view(np.uint16)[1::4], np.zeros(2**16, bool)
+    probed[bits[spread]] = True  # A table of 16 of their bits spares most rows the search.
+    near = np.flatnonzero(probed[bits])
+    near = near[pd.Series(first[near]).isin(first[spread]).to_numpy()]
     if len(near) == _PROBES:
         return 1
     keys, wanted = (

@@ -3,7 +3,7 @@
 import operator
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +12,23 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsens._errors import AnalysisWarning, InputError, check_choice
+from jaxsens.core._fitting.sparse_design import SparseDesign, as_dense, with_values
 from jaxsens.core._inference.resamplers import RESAMPLINGS
 from jaxsens.core._inference.sampling import Sampling
 from jaxsens.core._problem.conflicts import check_together
 
 Lambdas = ArrayLike | list[float] | tuple[float, ...]
-Histories = ArrayLike | Sequence[ArrayLike]  # the covariates; or those of each period
+Matrix = ArrayLike | SparseDesign
+Histories = Matrix | Sequence[Matrix]  # the covariates; or those of each period
 Plan = Sequence[int]  # a treatment for each period
 
 # Rounding that moves a column by more than this share of its spread is warned of.
 _FLATTENED = 1e-4
 
 
-def working_type(*values: ArrayLike) -> np.dtype[np.floating[Any]]:
+def working_type(*given: Matrix) -> np.dtype[np.floating[Any]]:
     """The widest of their types that JAX has enabled, and at least float32."""
+    values = [v.dense if isinstance(v := _wrapped(one), SparseDesign) else v for one in given]
     kinds = (_numbers(v).dtype if is_on_host(v) else jnp.asarray(v).dtype for v in values)
     enabled = map(jax.dtypes.canonicalize_dtype, kinds)
     return jnp.promote_types(jnp.result_type(*enabled, float), jnp.float32)
@@ -140,8 +143,26 @@ def as_scalar(name: str, value: ArrayLike, y: Array) -> Array:
     return array.reshape(())
 
 
-def as_matrix(name: str, values: ArrayLike, y: Array) -> Array:
+def _wrapped(values: Matrix) -> Matrix:
+    """A SciPy matrix is a `SparseDesign` with no dense columns."""
+    if hasattr(values, "tocsr"):
+        return SparseDesign(values, np.zeros((np.shape(values)[0], 0), cast(Any, values).dtype))
+    return values
+
+
+def as_covariates(name: str, values: Matrix, y: Array) -> Array | SparseDesign:
+    """`as_matrix`, for a model that can take sparse columns as they are."""
+    values = _wrapped(values)
+    if isinstance(values, SparseDesign):
+        return with_values(values, as_matrix(name, values.dense, y))
+    return as_matrix(name, values, y)
+
+
+def as_matrix(name: str, values: Matrix, y: Array) -> Array:
     """Some columns, in the type of `y`."""
+    values = _wrapped(values)
+    if isinstance(values, SparseDesign):
+        return as_dense(as_covariates(name, values, y))
     array = as_floats(name, values, y.dtype)
     if array.ndim != 2 or len(array) != len(y):
         hint = " Were rows with missing values dropped from one alone?" if array.ndim == 2 else ""

@@ -17,7 +17,8 @@ from jaxsens.core._api.arguments import (
     device_of,
 )
 from jaxsens.core._api.every_arm import count_arms, of_every_arm
-from jaxsens.core._api.problem import BoundsOptions, Problem, as_problem, solver_at
+from jaxsens.core._api.problem import BoundsOptions, Problem, solver_at
+from jaxsens.core._api.several import of_each_outcome
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.status import Bounds
 from jaxsens.core._inference.sampling import Sampling
@@ -60,7 +61,8 @@ def bootstrap(
 
     Returns:
         `lower` and `upper` of shape `(n_boot, len(lambdas))`, and a `status` for each resample.
-        With `by_arm`, they have a last axis for the arms.
+        With `by_arm`, they have a further axis for the arms. With a matrix of outcomes, which share
+        the resamples and their refits, all three have a last axis for those.
 
     Examples:
         >>> import jax
@@ -73,9 +75,12 @@ def bootstrap(
     arms = None
     if by_arm:
         arms = options["arms"] = count_arms(a, options)
-    problem = as_problem(x, a, y, **options)
-    sampling = as_sampling(cluster, strata, resampling, problem.data.y)
-    return resampled(key, problem, sampling, lambdas, n_boot, slice_size, arms)
+
+    def solve(problem: Problem) -> Bounds:
+        sampling = as_sampling(cluster, strata, resampling, problem.data.y)
+        return resampled(key, problem, sampling, lambdas, n_boot, slice_size, arms)
+
+    return of_each_outcome(solve, x, a, y, **options)
 
 
 def resampled(

@@ -21,6 +21,7 @@ from jaxsens.core._api.arguments import (
 )
 from jaxsens.core._api.every_arm import count_arms, of_every_arm
 from jaxsens.core._api.problem import BoundsOptions, Problem, as_problem, solver_at
+from jaxsens.core._api.several import of_each_outcome
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.numerics import epsilon
 from jaxsens.core._base.runner import INLINE
@@ -57,12 +58,14 @@ def bounds(
     Every array may be traced. A sample that cannot be analysed gives NaN and a `Status`.
 
     Args:
-        x: Covariates, `(n, p)`, without an intercept. Collinear columns are dropped. With
+        x: Covariates, `(n, p)`, without an intercept. Collinear columns are dropped. Many
+            sparse ones can be a `SparseDesign`, or a SciPy matrix. With
             several periods, a list of each one's covariates, earlier treatments among them.
         a: 1 for the treated, or the respondents, and 0 for the rest; `(n,)`. With several periods,
             `(n, periods)`: each has its own logit, and Λ holds for each.
         y: Outcomes, `(n,)`, or `Censored` times. For the two means, a non-respondent's is not read
-            and may be NaN.
+            and may be NaN. With `(n, outcomes)`, all share the fits, and each of the three results
+            gains a last axis.
         lambdas: Odds ratios Λ ≥ 1.
         weights: Non-negative row weights, of any overall scale.
         estimand: "ate", "att", "atc", "ato", "mean" or "nonrespondent_mean".
@@ -97,10 +100,12 @@ def bounds(
         -3.9
     """
     given = locals()
-    problem = as_problem(x, a, y, **{name: given[name] for name in BoundsOptions.__annotations__})
-    found = full_bounds(problem, as_lambdas(lambdas, problem.data.y))
-    problem.check_model(found.status)
-    return found
+    options = {name: given[name] for name in BoundsOptions.__annotations__}
+
+    def solve(problem: Problem) -> Bounds:
+        return full_bounds(problem, as_lambdas(lambdas, problem.data.y))
+
+    return of_each_outcome(solve, x, a, y, **options)
 
 
 @compiled
@@ -135,11 +140,11 @@ def arm_bounds(
         1.20 and 3.21
     """
     options["arms"] = count_arms(a, options)
-    problem = as_problem(x, a, y, **options)
-    strengths = as_lambdas(lambdas, problem.data.y)
-    found = _arm_bounds(problem, strengths, arms=options["arms"])
-    problem.check_model(found.status)
-    return found
+
+    def solve(problem: Problem) -> Bounds:
+        return _arm_bounds(problem, as_lambdas(lambdas, problem.data.y), arms=options["arms"])
+
+    return of_each_outcome(solve, x, a, y, **options)
 
 
 @compiled

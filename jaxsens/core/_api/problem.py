@@ -14,8 +14,10 @@ from jaxsens._features.censoring.censored import Censored
 from jaxsens._features.dropout.option import Dropout
 from jaxsens.core._api.arguments import (
     Histories,
+    Matrix,
     Plan,
     as_count,
+    as_covariates,
     as_floats,
     as_matrix,
     as_outcomes,
@@ -29,6 +31,7 @@ from jaxsens.core._base.runner import INLINE
 from jaxsens.core._base.status import Status
 from jaxsens.core._fitting.protocol import PropensityModel
 from jaxsens.core._fitting.scores import FixedScores
+from jaxsens.core._fitting.sparse_design import SparseDesign, as_dense
 from jaxsens.core._kernels.arms import Solver
 from jaxsens.core._kernels.rows import Rows
 from jaxsens.core._problem.conflicts import check_together
@@ -148,6 +151,11 @@ def as_problem(
     fitted = propensity if scores is None else FixedScores(arms)
     guarded = (asked or {}).get("interval") == "guarded"
     method = as_method(estimand, estimator, fitted, scale, guarded=guarded, **chosen)
+    if isinstance(propensity, str) and propensity == "ridge":
+        raise InputError(
+            "propensity='ridge' is for analyze, which chooses the penalty by cross-validation. "
+            "In the core, give propensity=core.RidgeLogistic(penalty)."
+        )
     if method.estimator.learned:
         raise InputError("For estimator='dvds', give your own models' values to core.dvds_bounds.")
     chosen |= {"estimand": estimand, "estimator": estimator, "scale": scale, "dropout": dropout}
@@ -165,23 +173,24 @@ def as_problem(
         raise InputError("treated= and control= are plans, for an a with a column for each period.")
 
     histories, treatments, steps = x, a, list[StepData]()
-    x = periods.first_covariates(x, a) if repeated else cast(ArrayLike, x)
+    x = periods.first_covariates(x, a) if repeated else cast(Matrix, x)
     if isinstance(y, Censored):
         y, step = censoring.from_arrays(x, y)
         steps.append(step)
     y = as_outcomes("y", y, working_type(x, y))
-    x, a = as_matrix("x", x, y), jnp.zeros_like(y) if repeated else as_vector("a", a, y)
+    x = as_covariates("x", x, y)
+    a = jnp.zeros_like(y) if repeated else as_vector("a", a, y)
     weights = jnp.ones(y.shape, y.dtype) if weights is None else as_vector("weights", weights, y)
     if arms < count:
         further = (a > 1) & (a < count) & (a % 1 == 0)
         a, weights = jnp.where(further, 0, a), jnp.where(further, 0, weights)
     data = Data(
-        x,
+        x if method.takes_sparse(outcome_x is not None) else as_dense(x),
         a if arms == 2 else (a == 1).astype(a.dtype),
         y,
         weights,
         None if outcome_x is None else as_matrix("outcome_x", outcome_x, y),
-        Rows.exact(len(y), cpu=is_cpu(x)),
+        Rows.exact(len(y), cpu=is_cpu(x.dense if isinstance(x, SparseDesign) else x)),
         x.shape[1],
         level=None if arms == 2 else jnp.where(a < arms, a, -1),
         steps=tuple(steps),
@@ -193,9 +202,9 @@ def as_problem(
     if isinstance(model, Marginal) and method.sensitivity is None:
         data = data._replace(power=_as_power(model.power, y))
     elif model is not None:
-        data = data._replace(model_x=model._columns(x, y, weights))
+        data = data._replace(model_x=model._columns(as_dense(x), y, weights))
     if scores is not None:
-        covariates = x if data.outcome_x is None else data.outcome_x
+        covariates = as_dense(x) if data.outcome_x is None else data.outcome_x
         data = data._replace(x=_as_scores(scores, y, count, arms), outcome_x=covariates)
     return Problem(data, method, dropout is not None and not steps)
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
 from jaxsens._features.dropout.option import Dropout
-from jaxsens.core._api.arguments import as_lambdas, as_sampling, as_scalar, working_type
+from jaxsens.core._api.arguments import Matrix, as_lambdas, as_sampling, as_scalar, working_type
 from jaxsens.core._api.bootstrap import as_slicing
 from jaxsens.core._api.every_arm import count_arms
 from jaxsens.core._api.problem import Problem, as_problem, shape_of
@@ -79,7 +79,7 @@ class WeightOptions(TypedDict, total=False):
     stayed: ArrayLike | None
 
 
-def fit_weights(x: ArrayLike, a: ArrayLike, **options: Unpack[WeightOptions]) -> Weights:
+def fit_weights(x: Matrix, a: ArrayLike, **options: Unpack[WeightOptions]) -> Weights:
     """Fit the inverse-probability weights, with no outcome. Every array may be traced.
 
     The options `weights`, `estimand`, `propensity`, `arms`, `trim` and `dropout` are those of
@@ -102,7 +102,7 @@ def fit_weights(x: ArrayLike, a: ArrayLike, **options: Unpack[WeightOptions]) ->
 def resample(
     key: Array,
     f: Callable[[Weights], T],
-    x: ArrayLike,
+    x: Matrix,
     a: ArrayLike,
     *,
     n_boot: int = 1000,
@@ -142,7 +142,7 @@ def resample(
     return _resample(jax.random.key_data(key), problem, sampling, function, slicing=slicing)
 
 
-def _as_problem(x: ArrayLike, a: ArrayLike, options: WeightOptions) -> Problem:
+def _as_problem(x: Matrix, a: ArrayLike, options: WeightOptions) -> Problem:
     """With outcomes that say only who has one."""
     if unknown := options.keys() - WeightOptions.__annotations__:
         raise InputError(

@@ -16,14 +16,16 @@ from jaxsens.core._base.typing import PyTree
 
 T = TypeVar("T")
 Equation = Callable[[Array, PyTree], Array]
+Curvature = Callable[[Array, PyTree], Array | Callable[[Array], Array]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def at_root(score: Equation, curvature: Equation, root: Array, data: PyTree) -> Array:
+def at_root(score: Equation, curvature: Curvature, root: Array, data: PyTree) -> Array:
     """Return `root`, a solution of `score(root, data) = 0`, as a function of `data`.
 
-    `curvature(root, data)` is minus the Jacobian of the score. The derivative comes from the
-    implicit function theorem, so it does not matter how the root was found.
+    `curvature(root, data)` is minus the Jacobian of the score, or the function that multiplies by
+    its inverse. The derivative comes from the implicit function theorem, so it does not matter how
+    the root was found.
     """
     return root
 
@@ -31,13 +33,14 @@ def at_root(score: Equation, curvature: Equation, root: Array, data: PyTree) -> 
 @at_root.defjvp
 def _at_root_jvp(
     score: Equation,
-    curvature: Equation,
+    curvature: Curvature,
     primals: tuple[Array, PyTree],
     tangents: tuple[Array, PyTree],
 ) -> tuple[Array, Array]:
     root, data = at_root(score, curvature, *primals), primals[1]
     _, change = jax.jvp(functools.partial(score, root), (data,), (tangents[1],))
-    return root, dot(pseudo_inverse(curvature(root, data)), change)
+    slope = curvature(root, data)
+    return root, slope(change) if callable(slope) else dot(pseudo_inverse(slope), change)
 
 
 def jacobian(function: Callable[[Array], tuple[Array, T]], point: Array) -> tuple[Array, T]:

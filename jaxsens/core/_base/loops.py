@@ -42,6 +42,18 @@ def scan(
     return lax.scan(advance, state, items, reverse=reverse)
 
 
+def apart(function: Callable[[], T], always: Array) -> T:
+    """`function()`, in kernels of its own. `always` is true, but the compiler must not know that.
+
+    A CPU's compiler drops barriers, and a gather or transpose that is fused with its reader keeps
+    that from being vectorised.
+    """
+    shapes = jax.eval_shape(function)
+    zeros = functools.partial(jax.tree.map, lambda v: jnp.zeros(v.shape, v.dtype), shapes)
+    branch = functools.partial(lax.cond, always, function, lambda: varying_alike(zeros(), shapes))
+    return lax.platform_dependent(cpu=branch, default=function)
+
+
 def with_batch_axis(size: int, mapped: Sequence[bool], arrays: Sequence[Array]) -> list[Array]:
     """The arguments of a `custom_vmap` rule, each with that first axis."""
     return [v if has else lax.broadcast(v, (size,)) for v, has in zip(arrays, mapped, strict=True)]

@@ -115,8 +115,12 @@ def inverse(matrix: Array, hold: Array) -> Array:
 
     LAPACK is not used: two batched LAPACK calls in flight can deadlock jaxlib 0.10.2.
     """
+    return gauss_jordan(matrix, hold, resolution(matrix) * jnp.max(jnp.diag(matrix)))
+
+
+def gauss_jordan(matrix: Array, hold: Array, floor: Array | float) -> Array:
+    """`inverse`, where a column depends on the earlier ones if its pivot is at most `floor`."""
     size = len(matrix)
-    floor = resolution(matrix) * jnp.max(jnp.diag(matrix))
     held = jnp.concatenate([hold, jnp.zeros_like(hold)], axis=1)
 
     def eliminate(j: Array, rows: Array) -> Array:

@@ -6,7 +6,7 @@ core does, or run as many small ones that are compiled side by side and shared a
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,6 +22,9 @@ class Runner:
 
     A `heavy` routine runs so much longer than others of its kind that it is worth optimising more.
     """
+
+    # `retry` takes the resamples that need it one by one, in float64, by the full sample's program.
+    retries_singly: ClassVar[bool] = False
 
     def once(self, routine: Callable[..., T], *args: PyTree, heavy: bool = False) -> T:
         """Run a routine on the full sample."""

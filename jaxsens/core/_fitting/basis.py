@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxsens.core._base import loops
 from jaxsens.core._base.numerics import dot, epsilon, gram, namespace, nonzero
 from jaxsens.core._base.runner import Runner
+from jaxsens.core._fitting.sparse_design import SparseDesign
 from jaxsens.core._kernels.rows import Rows, take_rows
 
 # Below this share of a column that the others leave unexplained, one round loses too many digits.
@@ -73,7 +74,7 @@ class HostCovariates(abc.ABC):
         """What `orthonormalise` would give."""
 
 
-Covariates = Array | HostCovariates
+Covariates = Array | HostCovariates | SparseDesign
 
 
 def make_basis(

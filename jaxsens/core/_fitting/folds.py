@@ -8,6 +8,8 @@ from jax import Array
 from jaxsens.core._base import loops
 from jaxsens.core._base.numerics import dot, gram, inverse, nonzero, quick_sum, sigmoid
 from jaxsens.core._base.runner import Runner
+from jaxsens.core._fitting.likelihood import predictors
+from jaxsens.core._fitting.linear import Regression
 from jaxsens.core._fitting.propensity import Design, Propensity
 from jaxsens.core._fitting.protocol import Fit, Params
 from jaxsens.core._fitting.quantile_regression import quantile_regression
@@ -50,6 +52,23 @@ def without_folds(
     training = run.each(_training, (weights, fold), out)
     fit = model.refit(run, design, training, start)
     return run.each(_log_odds, (model, design), fit), fit.converged
+
+
+def held_out_loss(
+    run: Runner, model: Regression, design: Design, weights: Array, out: Array, start: Array
+) -> tuple[Fit, Array]:
+    """Fit from each `start` without the share `out` of each row, and score what was left out."""
+    fit = model.fit_each(run, design, run.each(_rest, (weights,), out), start)
+    return fit, run.each(_loss, (model, design, weights), out, fit.params)
+
+
+def _rest(weights: Array, out: Array) -> Array:
+    return weights * (1 - out)
+
+
+def _loss(model: Regression, design: Design, weights: Array, out: Array, coef: Array) -> Array:
+    losses = model.family.losses(predictors(coef, design.features), model.response(design))
+    return dot(weights * out, losses)
 
 
 def _training(weights: Array, fold: Array, out: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsens.core._base.numerics import dot, gram, sigmoid
+from jaxsens.core._fitting.sparse_features import times
 from jaxsens.core._kernels.rows import Rows
 
 Link = Callable[[Array], Array]
@@ -110,7 +111,7 @@ def predictors(coef: Array, z: Array, anchor: Array | None = None) -> Vectors:
     if anchor is not None:
         return moved_predictors(predictors(anchor, z), coef - anchor, z)
     q = z.shape[1]
-    return tuple(dot(z, coef[start : start + q]) for start in range(0, len(coef), q))
+    return tuple(times(z, coef[start : start + q]) for start in range(0, len(coef), q))
 
 
 def moved_predictors(before: Vectors, change: Array, z: Array) -> Vectors:

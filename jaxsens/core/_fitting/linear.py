@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxsens._errors import InputError
 from jaxsens.core._base.derivatives import at_root
 from jaxsens.core._base.numerics import dot, static
 from jaxsens.core._base.runner import INLINE, Runner
+from jaxsens.core._fitting import sparse_newton, sparse_refit
 from jaxsens.core._fitting.basis import Covariates, make_basis, standardise, with_intercept
 from jaxsens.core._fitting.likelihood import (
     LINKS,
@@ -25,10 +26,12 @@ from jaxsens.core._fitting.likelihood import (
     predictors,
     score,
 )
-from jaxsens.core._fitting.newton import evaluate, newton
+from jaxsens.core._fitting.newton import by_newton
 from jaxsens.core._fitting.propensity import Design, ModelColumns, Propensity
 from jaxsens.core._fitting.protocol import Fit, Params, PropensityModel
 from jaxsens.core._fitting.quasi_newton import WarmStart, quasi_newton, warm_start
+from jaxsens.core._fitting.sparse_design import SparseDesign
+from jaxsens.core._fitting.sparse_features import sparse_features
 from jaxsens.core._kernels.rows import Rows, take_rows
 
 _PILOT_ROWS = 2**17
@@ -70,15 +73,32 @@ class Regression(Propensity):
     def features(
         self, run: Runner, x: Covariates, weights: Array, rows: Rows, order: Array
     ) -> ModelColumns:
+        if not isinstance(x, SparseDesign):
+            return self._dense(run, x, weights, rows, order)
+        dense, _ = self._dense(run, x.dense, weights, rows, order)
+        known = x.entries, x.position, weights, rows, order
+        penalty = None if self.orthonormal else self.penalty
+        features, kept = run.once(sparse_features, dense, *known, penalty, heavy=True)
+        return ModelColumns(cast(Array, features), kept)
+
+    def _dense(
+        self, run: Runner, x: Covariates, weights: Array, rows: Rows, order: Array
+    ) -> ModelColumns:
         basis = make_basis(run, x, weights, rows, order)
         return ModelColumns(basis.z, basis.kept)
 
     def fit(self, run: Runner, design: Design, weights: Array) -> Fit:
         zeros = np.zeros(self.size * design.features.shape[1], design.features.dtype)
-        start = Fit(zeros, False)
-        if design.rows.skips and design.rows.places > 2 * _PILOT_ROWS:
+        start, whitened = Fit(zeros, False), self.orthonormal and not design.sparse
+        if design.rows.skips and design.rows.places > 2 * _PILOT_ROWS and whitened:
             start = self._pilot(run, design, weights, start)
         return run.once(_settle, self, design, weights, start, heavy=True)
+
+    def fit_each(self, run: Runner, design: Design, weights: Array, start: Array) -> Fit:
+        """Fit under each of a few sets of weights, by Newton's steps from its own `start`."""
+        trial = Fit(start, np.zeros(len(start), bool))  # type: ignore[arg-type]
+        shared = self, design._replace(rows=design.rows.fine)
+        return run.each(_settle, shared, weights, trial, heavy=True)
 
     def _pilot(self, run: Runner, design: Design, weights: Array, start: Fit) -> Fit:
         """As a rule the fit, with no Hessian of all the rows: that of a few steers steps on all.
@@ -92,15 +112,18 @@ class Regression(Propensity):
         return run.once(_try, self, design, warm, weights, heavy=True)
 
     def start(self, run: Runner, design: Design, weights: Array, params: Params) -> WarmStart:
-        return run.once(_warm, self, design, weights, params)
+        return run.once(_warm, self, design, weights, params, heavy=design.sparse)
 
     def refit(self, run: Runner, design: Design, weights: Array, start: Params) -> Fit:
-        trial = run.each(_try, (self, design, start), weights)
-        if self.anchor is not None:  # One that has not converged will be done again in float64.
-            return trial
-        return run.retry(_settle, (self, design._replace(rows=design.rows.fine)), weights, trial)
+        trial = run.each(_try, (self, design, start), weights, heavy=design.sparse)
+        if self.anchor is not None and not run.retries_singly:
+            return trial  # One that has not converged will be done again in float64.
+        plain = dataclasses.replace(self, anchor=None)
+        return run.retry(_settle, (plain, design._replace(rows=design.rows.fine)), weights, trial)
 
     def follow(self, design: Design, weights: Array, params: Params) -> Array:
+        if design.sparse:
+            return sparse_newton.follow(self.family, params, self.problem(design, weights))
         equations = functools.partial(score, self.family), functools.partial(curvature, self.family)
         return at_root(*equations, params, self.problem(design, weights))
 
@@ -118,8 +141,8 @@ class Regression(Propensity):
 @jax.jit
 def _settle(model: Regression, design: Design, weights: Array, trial: Fit) -> Fit:
     problem, start = lax.stop_gradient((model.problem(design, weights), trial.params))
-    loss_at = functools.partial(evaluate, model.family, problem)
-    coef, converged, separated = newton(loss_at, start, jnp.asarray(trial.converged))
+    settle = sparse_newton.settle if design.sparse else by_newton
+    coef, converged, separated = settle(model.family, problem, start, jnp.asarray(trial.converged))
     limit = separated & model.separable
     return Fit(
         jnp.where(limit, _FAR * coef, model.follow(design, weights, coef)), converged | limit
@@ -129,12 +152,14 @@ def _settle(model: Regression, design: Design, weights: Array, trial: Fit) -> Fi
 def _warm(model: Regression, design: Design, weights: Array, coef: Array) -> WarmStart:
     design = design._replace(rows=design.rows.single_use)
     problem, coef = lax.stop_gradient((model.problem(design, weights), coef))
-    return warm_start(model.family, problem, coef, model.size * (design.columns + 1), model.tight)
+    collect = sparse_refit.warm_start if design.sparse else warm_start
+    return collect(model.family, problem, coef, model.size * (design.columns + 1), model.tight)
 
 
 def _try(model: Regression, design: Design, warm: WarmStart, weights: Array) -> Fit:
     problem = lax.stop_gradient(model.problem(design, weights))
-    return Fit(*quasi_newton(model.family, problem, warm))
+    refit = sparse_refit.quasi_newton if design.sparse else quasi_newton
+    return Fit(*refit(model.family, problem, warm))
 
 
 @jax.tree_util.register_dataclass
@@ -145,7 +170,7 @@ class Ridge(Regression):
     orthonormal: ClassVar[bool] = False
     weighs_features: ClassVar[bool] = True
 
-    def features(
+    def _dense(
         self, run: Runner, x: Covariates, weights: Array, rows: Rows, order: Array
     ) -> ModelColumns:
         return ModelColumns(run.once(take_rows, run.once(_standardised, x, weights), order))
@@ -211,6 +236,6 @@ class RidgeLogistic(PropensityModel):
         return dot(x, params.coef)
 
 
-def ridge(model: RidgeLogistic) -> Ridge:
+def ridge(model: RidgeLogistic, tight: bool = True) -> Ridge:
     """The built-in model behind the public one."""
-    return Ridge(True, model.penalty, "logit")
+    return Ridge(tight, model.penalty, "logit")

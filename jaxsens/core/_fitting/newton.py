@@ -1,5 +1,6 @@
 """Damped Newton steps: the fit that copes with anything."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ class Point(NamedTuple):
     coef: Array
     loss: Array
     score: Array
-    hessian: Array
+    hessian: Array | None
     information: Array  # the curvature of a typical coefficient, which sets the scale of the rest
     separated: Array  # These coefficients prove that the loss has no minimum.
 
@@ -65,8 +66,18 @@ def evaluate(family: Family, problem: Likelihood, coef: Array) -> Point:
     )
 
 
+def by_newton(
+    family: Family, problem: Likelihood, start: Array, done: Array
+) -> tuple[Array, Array, Array]:
+    """`newton`, for a regression."""
+    return newton(functools.partial(evaluate, family, problem), start, done)
+
+
 def newton(
-    loss_at: Callable[[Array], Point], start: Array, done: Array
+    loss_at: Callable[[Array], Point],
+    start: Array,
+    done: Array,
+    solve: Callable[[Point, Array], Array] | None = None,
 ) -> tuple[Array, Array, Array]:
     """Minimise the loss by Levenberg-Marquardt steps, or return `start` if `done`.
 
@@ -74,11 +85,18 @@ def newton(
     has no finite coefficient, but there the decrement is the weight that its rows still hold, so
     the fit stops once the odds have converged.
 
+    Where the points have no Hessian, `solve(point, shift)` gives the step with that shift of its
+    diagonal.
+
     Returns:
         The coefficients, whether the fit converged, and whether they separate the responses.
     """
-    identity = jnp.eye(len(start), dtype=start.dtype)
+    identity = None if solve else jnp.eye(len(start), dtype=start.dtype)
     least = 4 * resolution(start)
+
+    def by_inverting(point: Point, shift: Array) -> Array:
+        assert identity is not None and point.hessian is not None
+        return dot(pseudo_inverse(shift * identity + point.hessian), point.score)
 
     def unfinished(state: _State) -> Array:
         return ~state.converged & ~state.best.separated & (state.steps < _MAX_STEPS)
@@ -93,7 +111,7 @@ def newton(
             jnp.maximum(state.damping * 10, 1e-3),
         )
         information = best.information
-        step = dot(pseudo_inverse(best.hessian + damping * information * identity), best.score)
+        step = (solve or by_inverting)(best, damping * information)
         small = dot(step, best.score) < epsilon(start) ** 0.8 * information
         # A loss that falls along a line has no curvature there, and so no step.
         small &= dot(best.score, best.score) < epsilon(start) ** 0.5 * information

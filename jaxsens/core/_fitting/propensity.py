@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._fitting.basis import Covariates
 from jaxsens.core._fitting.protocol import Fit, Params
+from jaxsens.core._fitting.sparse_features import SparseFeatures
 from jaxsens.core._kernels.rows import Rows
 
 T = TypeVar("T")
@@ -33,6 +34,11 @@ class Design(NamedTuple):
     rows: Rows
     columns: int | np.int32  # the number of covariates, without padding
     level: Array | None = None  # (places,): the arm, of three or more; those past 1 have sign -1
+
+    @property
+    def sparse(self) -> bool:
+        """Whether the features are no array, but `SparseFeatures`, which can stand for one."""
+        return isinstance(self.features, SparseFeatures)
 
 
 class Propensity(abc.ABC):

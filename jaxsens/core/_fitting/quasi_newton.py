@@ -5,7 +5,7 @@ matrix products for a whole slice of resamples, and nothing of size n p².
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +34,7 @@ from jaxsens.core._fitting.likelihood import (
 
 _MAX_STEPS = 60
 # Root mean square change in the linear predictor. Further out, separation has to be ruled out.
-_MAX_DISTANCE = 3.0
+MAX_DISTANCE = 3.0
 # A fit that needs more has lost a level, or is too far from its start for float32.
 _FLOAT32_LIMITS = 24, 1.5
 _FLOAT32_NOISE = 3e-8
@@ -46,7 +46,7 @@ class WarmStart(NamedTuple):
     coef: Array
     scores: Vectors  # the rows' scores, so that the first step needs no exponential
     predictors: Vectors  # the rows' linear ones in float32, so that those passes read no float64
-    inverse: Array  # (q, q): the inverse Hessian
+    inverse: Any  # the inverse Hessian, `(q, q)`; or for sparse columns, what stands for it
     information: Array  # the mean curvature, which sets the scale of a decrement
     tolerance: Array  # of the linear predictor in a typical row
     negligible: Array  # a Newton decrement
@@ -119,24 +119,26 @@ def warm_start_at(
     """For any loss of `q` coefficients and `n` rows, without the rows' scores."""
     ridge = 100 * resolution(coef) * information * jnp.eye(len(coef), dtype=coef.dtype)
     support = jnp.min(jnp.where(moments[1] > 0, moments[0] ** 2 / nonzero(moments[1]), jnp.inf))
-    tolerance = jnp.maximum(_tolerance(n, q, support, tight), 30 * epsilon(coef))
-    negligible = jnp.maximum(jnp.minimum(1e-9, tolerance / 100), epsilon(coef) / 4)
+    tolerance, negligible = allowed_error(n, q, support, tight)
     inverse = pseudo_inverse(hessian + ridge)
     accuracy = tolerance, negligible * information
     one = jnp.ones_like(n)
     return WarmStart(coef, (), (), inverse, information, *accuracy, one, support, 0 * n)
 
 
-def _tolerance(n: Array, q: Array, support: Array, tight: ArrayLike) -> Array:
-    """The error allowed in the linear predictor, to keep a draw within 1e-5 outcome deviations.
+def allowed_error(n: Array, q: Array, support: Array, tight: ArrayLike) -> tuple[Array, Array]:
+    """The error allowed in the linear predictor, and a Newton decrement that is negligible.
 
-    It aims at a tenth of that, since hard tables miss the aim. An estimate feels about one of the
-    error's q directions. In a small sample a single row can dominate it, and there further steps
-    cost next to nothing. An error in a coefficient that few rows support falls on those few.
+    A draw is to be within 1e-5 outcome deviations, and a thousandth of the draws' own, which falls
+    as 1/√n. This aims well below both, since hard tables miss the aim. An estimate feels about one
+    of the error's q directions. In a small sample a single row can dominate it, and there further
+    steps cost next to nothing. An error in a coefficient that few rows support falls on those few.
     """
-    usual = jnp.minimum(1.7e-7 * jnp.sqrt(q), 1e-6) * jnp.minimum(n / 1000, 1) ** 4
+    usual = jnp.minimum(7e-7, 2e-4 / jnp.sqrt(n)) * jnp.sqrt(jnp.minimum(q, 400))
+    usual *= jnp.minimum(n / 1000, 1) ** 4
     usual *= jnp.minimum(support / 60, 1)
-    return jnp.where(tight, 1e-11, jnp.maximum(usual, 1e-11))
+    tolerance = jnp.maximum(jnp.where(tight, 0, usual), max(1e-11, 30 * epsilon(n)))
+    return tolerance, jnp.maximum(jnp.minimum(5e-9, tolerance / 100), epsilon(n) / 4)
 
 
 def quasi_newton(family: Family, problem: Likelihood, warm: WarmStart) -> tuple[Array, Array]:
@@ -178,7 +180,7 @@ def bfgs(
     `score` is that at the start.
     """
     start = warm.coef
-    most_steps, furthest = _FLOAT32_LIMITS if float32 else (_MAX_STEPS, _MAX_DISTANCE)
+    most_steps, furthest = _FLOAT32_LIMITS if float32 else (_MAX_STEPS, MAX_DISTANCE)
 
     def size_of(score: Array, step: Array) -> Array:
         """Roughly the root mean square error of the linear predictor."""

@@ -15,7 +15,7 @@ from jaxsens.core._base.loops import with_batch_axis
 from jaxsens.core._base.typing import HostOrDevice
 from jaxsens.core._inference.units import Numbering
 from jaxsens.core._kernels.rows import Rows, take_rows
-from jaxsens.core._kernels.words import random_words, word_pair
+from jaxsens.core._kernels.words import many_words, random_words, word_pair
 
 # A word from each of these on adds one to a Poisson count. Beyond them, 32 bits resolve nothing.
 _POISSON_STEPS = np.floor(2**32 * np.cumsum([1 / math.factorial(k) for k in range(12)]) / math.e)
@@ -38,7 +38,7 @@ def resample_weights(
     """The weights of one resample, in the type of `like`. `order` is the row in each place."""
 
     def multipliers(resampler: Resampler, rows: Rows, order: Array, item: Array) -> Array:
-        return rows.map(resampler.draw(item, rows), order)
+        return resampler.draw(item, rows)(order)
 
     def times(weights: Array, multipliers: Array) -> Array:
         return weights.astype(like.dtype) * multipliers.astype(like.dtype)
@@ -78,7 +78,8 @@ class Multinomial(NamedTuple):
         def add(positions: Array, counts: Array) -> Array:
             index = positions[None] + half * np.array([[0], [1]], np.uint32)
             wanted = (positions[None] < half) & (index < n)
-            return _tally(counts, picks(random_words(self.seed, item, positions), wanted).ravel())
+            words = (many_words if rows.cpu else random_words)(self.seed, item, positions)
+            return _tally(counts, picks(words, wanted).ravel())
 
         counts = rows.fold(add, _blank(rows), half, (rows.places + spare + 1) // 2)
         rejected = n - _total(counts)
@@ -91,11 +92,16 @@ class Multinomial(NamedTuple):
 
 
 def _divide(words: Array, divisor: Array) -> Array:
-    """Whole division. A CPU has no vector instruction for it, but float64 is exact here."""
-    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
-        return lax.div(words, divisor)
-    quotient = (words.astype(np.float64) + 0.5) * (1 / divisor.astype(np.float64))
-    return lax.bitcast_convert_type(jnp.floor(quotient) + 2.0**52, np.uint64).astype(np.uint32)
+    """Whole division, for which a CPU has no vector instruction.
+
+    Two estimates in float32, each a little low, leave at most one divisor. Float64 would need one,
+    but would halve the vectors of the loop that makes the words.
+    """
+    inverse, quotient = np.float32(2 - 2**-19) / divisor.astype(np.float32), jnp.uint32(0)
+    for _ in range(2):
+        half = ((words - quotient * divisor) >> 1).astype(np.int32).astype(np.float32)
+        quotient += (half * inverse).astype(np.int32).astype(np.uint32)
+    return quotient + (words - quotient * divisor >= divisor).astype(np.uint32)
 
 
 def _spare(rejections: float) -> int:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsens.core._base.numerics import nonzero, sums
-from jaxsens.core._kernels.rows import Rows, by_arm, take_clipped
+from jaxsens.core._kernels.rows import Rows, by_arm, take_clipped, take_rows
 
 # The leading axis of a pair of bounds: the lower one, then the upper one.
 SIDES = (-1, 1)
@@ -98,13 +98,14 @@ class Arms(NamedTuple):
     weights: Array
     mass: Array
     value: Array
-    key: Array  # the value in the full sample, by which each arm is sorted
+    key: Array  # the value in the full sample, by which each arm is sorted; or see `order`
     spread: Array  # the mean size of a key
     target: Array  # (2,): the total weight of the rows whose mean is wanted
     phantom: Phantom | None = None  # only for the solver of an estimator that `guards`
     further: tuple[Odds, ...] = ()
     odds: tuple[Array, Array] | None = None  # against each arm, by place; only for a user's model
     box: Box | None = None  # With it, `z` runs from 0 to 1.
+    order: Array | None = None  # the places by arm and key, if the layout is not sorted so
 
     @property
     def terms(self) -> Terms:
@@ -131,11 +132,14 @@ class Arms(NamedTuple):
         return self.rows.map(self._on_blocks(function), *self._blocks, *more)
 
     def strips(self, width: int, index: Array) -> Terms:
-        """Some strips of `width` rows, by their numbers."""
+        """Some strips of `width` sorted rows, by their numbers."""
 
         def take(blocks: Array) -> Array:
             if blocks.ndim == 1:
                 return take_clipped(blocks, index // (self.mass.shape[1] // width))
+            if self.order is not None:
+                places = take_clipped(self.order.reshape(-1, width), index)
+                return take_rows(blocks.ravel(), places)
             return take_clipped(blocks.reshape(-1, width), index)
 
         return self._terms(*map(take, self._blocks))

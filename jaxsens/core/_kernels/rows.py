@@ -162,6 +162,25 @@ class Rows:
         total: T = loops.fori_loop(0, chunks, add, zero)
         return _add(total, term(*(array[-rest:] for array in arrays))) if rest else total
 
+    def accumulate(self, step: Callable[..., T], zero: T, narrow: T, *arrays: Any) -> T:
+        """Update `totals = step(totals, *pieces)` for each chunk, where the totals are large.
+
+        A CPU adds up a 32nd of the rows at a time from the `narrow` zeros, and then those sums.
+        """
+        if (chunks := self.places // self.chunk) == 1:
+            return self.across(step(zero, *_pieces(arrays, 0, self.places, self.places)))
+        run, size = np.int32(_divide_up(chunks, 32)), np.int32(self.chunk)
+        used = jnp.minimum((self.count + np.int32(self.block - 2)) // size + 1, chunks)
+
+        def add(index: Array, totals: T) -> T:
+            return step(totals, *_pieces(arrays, index, self.chunk, self.places))
+
+        def add_run(index: Array, totals: T) -> T:
+            found = loops.fori_loop(index * run, jnp.minimum((index + 1) * run, used), add, narrow)
+            return jax.tree.map(jnp.add, totals, found)
+
+        return self.across(loops.fori_loop(np.int32(0), (used + run - 1) // run, add_run, zero))
+
     def sum_blocks(self, term: Callable[..., Array], zero: Array, *arrays: Array) -> Array:
         """Add up `term` of each block. The first axis of `arrays` is the block."""
 
@@ -266,7 +285,9 @@ def _pieces(arrays: tuple[Array, ...], index: Any, size: int, length: int) -> li
     """The piece of each array that goes with the `index`th run of `size` places in `length`."""
     sizes = (size * len(array) // length for array in arrays)
     return [
-        lax.dynamic_slice_in_dim(array, index * own, own, allow_negative_indices=False)
+        array.piece(index * own, own)  # Sparse columns cut themselves.
+        if hasattr(array, "piece")
+        else lax.dynamic_slice_in_dim(array, index * own, own, allow_negative_indices=False)
         for array, own in zip(arrays, sizes, strict=True)
     ]
 

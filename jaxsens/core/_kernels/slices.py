@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsens.core._base.numerics import power_of_two
+from jaxsens.core._kernels.lanes import LANES
 
 T = TypeVar("T")
 
 CPU_BUDGET = 768 * 2**20
+_SPARSE_VECTORS = 40  # that the steps of a refit keep, each with a number for every column
 _ACCELERATOR_BUDGET = 16 * 2**30  # if it does not say how much it has, or says 0
 
 
@@ -22,12 +24,23 @@ def accelerator_budget(device: jax.Device) -> int:
 
 
 def resample_bytes(
-    n: int, p: int, vectors: int, *, cpu: bool, products: bool = True, float32: bool = False
+    n: int,
+    p: int,
+    vectors: int,
+    *,
+    cpu: bool,
+    products: bool = True,
+    float32: bool = False,
+    sparse: int = 0,
 ) -> int:
     """A generous estimate of the working memory of one resample.
 
-    `products` is whether all resamples of a slice form cross-products of the columns.
+    `products` is whether all resamples of a slice form cross-products of the columns. Beside
+    those `p`, there may be some `sparse` ones.
     """
+    if sparse:
+        more = (4 if float32 else 8) * (n + _SPARSE_VECTORS * sparse)
+        return more + resample_bytes(n, p, vectors, cpu=cpu, products=products, float32=float32)
     q = p + 1
     if cpu and float32:
         return (4 * vectors - 9) * n + 4 * (2 * min(n, 1024) * q + 24 * q**2)
@@ -38,10 +51,12 @@ def resample_bytes(
     return size * (vectors - 2) * n + 8 * (4 * q**2 + products * (n * q // 25 + 8 * q**2))
 
 
-def slice_size(n: int, each: int, budget: int, *, cpu: bool, float32: bool = False) -> int:
+def slice_size(
+    n: int, each: int, budget: int, *, cpu: bool, float32: bool = False, sparse: bool = False
+) -> int:
     """How many resamples to run at once. A CPU gains nothing once a slice outgrows its cache."""
     most = (128 if n <= 3000 else 64 if n <= 10_000 else 32) * (1 + float32) if cpu else 1024
-    return min(power_of_two(budget // each), most)
+    return min(power_of_two(budget // each), max(most, LANES * sparse))
 
 
 def map_slices(one: Callable[[Array], T], count: int, size: int) -> T:

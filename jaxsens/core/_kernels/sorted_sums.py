@@ -19,10 +19,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsens.core._base import loops
-from jaxsens.core._base.numerics import epsilon, power_of_two, sums
+from jaxsens.core._base.numerics import epsilon, power_of_two
 from jaxsens.core._kernels.arms import Arms, Phantom, Terms, sides
-from jaxsens.core._kernels.rows import by_arm, take_clipped
+from jaxsens.core._kernels.rows import by_arm, take_clipped, take_rows
 from jaxsens.core._kernels.running import beyond_strips, sums_in_strips
+from jaxsens.core._kernels.strips import strip_sums
 
 _MAX_PASSES = 100
 
@@ -102,22 +103,15 @@ def _best_cuts(arms: Arms, ranges: Range) -> tuple[_Totals, Array]:
     finds the strip that holds the cut, and only that strip is summed row by row.
     """
     width = max(16, min(power_of_two(arms.mass.size // 256), 128, arms.mass.shape[1]))
-    key = arms.key.reshape(-1, width)
+    key = arms.key if arms.order is None else take_rows(arms.key.ravel(), arms.order)
+    key = key.reshape(-1, width)
     count = len(key)
     arm = jnp.repeat(arms.arm, count // len(arms.arm))
 
-    def strip_sums(rows: Terms, inner: Array) -> Array:
-        """About each strip's `inner` key, so that float32 loses no more in the tails."""
-        known, mass, value = (v.reshape(-1, width) for v in rows[1:])
-        value -= inner.reshape(-1, 1)
-        return jnp.stack(sums(known, mass, known * value, mass * value), axis=1)
-
     inner = jnp.clip(0, key[:, 0], key[:, -1]).astype(arms.mass.dtype)
-    strips = arms.map(strip_sums, inner.reshape(len(arms.arm), -1)).T.astype(key.dtype)
-    weights, moments = strips[:2], strips[2:] + strips[:2] * inner.astype(key.dtype)[None]
-    strips = jnp.stack([weights[0], moments[0], weights[1], moments[1]])
-    totals = _Totals(*by_arm(arm, strips))
-    beyond = beyond_strips(arm, strips[2:], cpu=arms.rows.cpu)
+    known, strips = strip_sums(arms, arm, inner)
+    totals = _Totals(*known, *by_arm(arm, strips))
+    beyond = beyond_strips(arm, strips, cpu=arms.rows.cpu)
 
     # One search for each Λ, side and arm. It starts at the arm's outermost strip on that side.
     shape = len(ranges.heavy), 2, 2

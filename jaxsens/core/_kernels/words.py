@@ -18,6 +18,22 @@ def random_words(seed: HostOrDevice, number: Array, positions: Array) -> Array:
     return jnp.where(lax.broadcasted_iota(jnp.int32, (2, 1), 0) == 0, left[None], right[None])
 
 
+def many_words(seed: HostOrDevice, number: Array, positions: Array) -> Array:
+    """`random_words` in half a CPU's time, where that computes each pair once for each word.
+
+    A reduction is XLA's only loop with several results, so one over two positions returns all four.
+    """
+    if len(positions) % 2:
+        return random_words(seed, number, positions)
+    pair = word_pair(seed, number, positions.reshape(2, -1))
+    first = lax.broadcasted_iota(jnp.int32, pair[0].shape, 0) == 0
+    parts = tuple(jnp.where(own, words, 0) for words in pair for own in (first, ~first))
+    four = lax.reduce(
+        parts, (np.uint32(0),) * 4, lambda a, b: tuple(map(lax.bitwise_or, a, b)), (0,)
+    )
+    return jnp.concatenate(four).reshape(2, -1)
+
+
 def word_pair(seed: HostOrDevice, number: Array, positions: Array) -> tuple[Array, Array]:
     """Two words for each position, by Threefry-2x32.
 

@@ -63,6 +63,7 @@ _MEAN_TIMES = [
     _Choice("censoring", lambda v: v and v.measure == "time_lost", "measure='time_lost'"),
 ]
 _DROPOUT, _CALIBRATED = _Choice("dropout"), _is("propensity", "calibrated")
+_RIDGE = _is("propensity", "ridge")
 _HIDDEN_DROPOUT = _Choice(
     "dropout", lambda v: getattr(v, "_confounded", False), "dropout=Dropout(Lambda=...)"
 )
@@ -131,7 +132,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
         _given("cluster", "strata", "frequency"),
         "your own resamples must already reflect the design",
     ),
-    (_Choice("scores"), [_MODEL_OBJECT], "given scores are not fitted"),
+    (_Choice("scores"), [_MODEL_OBJECT, _RIDGE], "given scores are not fitted"),
     (_Choice("lipschitz"), [_NARROWS], "the Lipschitz model is not defined for a sharp estimator"),
     (_Choice("lipschitz"), _given("mesh"), "its linear programs run on the host"),
     (_Choice("lipschitz"), _given("frequency"), "its distances are scaled by rows, not people"),
@@ -171,7 +172,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
         [_ARMS],
         "Cox's model of the censoring has two arms; keep their rows alone",
     ),
-    (_PERIODS, _given("covariates"), "each period names its own"),
+    (_PERIODS, _given("covariates", "sparse_covariates"), "each period names its own"),
     (
         _PERIODS,
         [
@@ -202,7 +203,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (_DVDS, _given("frequency"), "the people in a row could not be split among folds"),
     (_Choice("folds"), _given("frequency"), "the people in a row could not be split among folds"),
     (_Choice("learners"), [_is_not("estimator", "dvds")], "only 'dvds' has learners"),
-    (_LEARNER, [_MODEL_OBJECT, _Choice("scores")], "choose one source of propensities"),
+    (_LEARNER, [_MODEL_OBJECT, _RIDGE, _Choice("scores")], "choose one source of propensities"),
 ]
 
 # Here the first is overruled by any of the second, with a warning. Each such pair was accepted when

@@ -17,12 +17,14 @@ from jaxsens.core._inference.resamplers import Resampler
 from jaxsens.core._kernels import slices
 from jaxsens.core._kernels.arms import Solver
 from jaxsens.core._problem.line import means_of, resample
+from jaxsens.core._problem.method import OUTCOMES
 from jaxsens.core._problem.precision import in_float32, is_accurate, table_suits_float32
 from jaxsens.core._problem.questions import full_means
 from jaxsens.core._problem.values import Study
 
 # With fewer places, compiling the resamples twice would take longer than float32 saves.
 _FLOAT32_PLACES = 10_000
+_STRIP_NUMBERS = 20_000
 
 _Inputs = tuple[Study, Resampler, Array, Solver]
 
@@ -37,11 +39,18 @@ class Slicing(NamedTuple):
     def size(self, study: Study, extra: int = 0) -> int:
         """Of a slice, if each resample takes `extra` bytes more. All are about as full."""
         rows, float32 = study.layout.rows, study.row_type != study.weights.dtype
-        known = rows.places, study.design.features.shape[1], study.vectors
-        each = extra + slices.resample_bytes(*known, cpu=rows.cpu, float32=float32)
-        usual = slices.slice_size(rows.places, each, self.budget, cpu=rows.cpu, float32=float32)
+        if outcomes := study.method.outcomes:  # Plain means keep no number for each row.
+            plain = study.method.float32 and not (study.steps or study.method.estimator.augmented)
+            extra += 8 * outcomes * (_STRIP_NUMBERS if plain else study.vectors * rows.places)
+        (dense, sparse), kind = study.widths, {"cpu": rows.cpu, "float32": float32}
+        each = extra + slices.resample_bytes(
+            rows.places, dense, study.vectors, sparse=sparse, **kind
+        )
+        usual = slices.slice_size(rows.places, each, self.budget, sparse=bool(sparse), **kind)
         if float32 and not rows.cpu:  # Here any size will do, and this many take no more memory.
             usual = usual * 4 // 3
+        if sparse and self.most is None:  # Its kernels want a whole number of vectors.
+            return min(usual, self.n_boot)
         return -(-self.n_boot // -(-self.n_boot // (self.most or usual)))
 
 
@@ -68,12 +77,21 @@ def _exact(slicing: Slicing, inputs: _Inputs) -> Bounds:
 def _mixed(slicing: Slicing, inputs: _Inputs) -> Bounds:
     study, rest = inputs[0], inputs[1:]
     means = full_means(study, inputs[-1])
+    failure = jnp.where(study.full.status == Status.OK, Status.UNDEFINED, study.full.status)
     unknown = jnp.full((slicing.n_boot, *means.lower.shape), jnp.nan, means.lower.dtype)
-    draws = Bounds(unknown, unknown, jnp.full(slicing.n_boot, Status.UNDEFINED, jnp.int32))
-    quick, wanted = in_float32(study), jnp.full(slicing.n_boot, table_suits_float32(study, means))
+    draws = Bounds(unknown, unknown, jnp.full(slicing.n_boot, failure, jnp.int32))
+
+    def for_any_outcome(flags: Array) -> Array:
+        """They share their refits, so they must agree on which to make."""
+        return lax.psum(flags.astype(jnp.int32), OUTCOMES) > 0 if study.method.outcomes else flags
+
+    suits = table_suits_float32(study, means)
+    quick, wanted = in_float32(study), jnp.full(slicing.n_boot, for_any_outcome(suits))
     with jax.named_scope("float32_slices"):
         draws = _fill(functools.partial(_one, quick, *rest), wanted, draws, slicing.size(quick))
     wanted = ~is_accurate(study, draws)
+    if study.method.outcomes:  # One whose full sample failed has nothing to gain.
+        wanted = for_any_outcome((wanted | ~suits) & (study.full.status == Status.OK))
     with jax.named_scope("float64_slices"):
         return _fill(functools.partial(_one, study, *rest), wanted, draws, slicing.size(study))
 

@@ -61,6 +61,15 @@ def weigh(run: Runner, study: Study, counted: Array, fits: Sequence[Fit | None])
     return Weighted(rows, counted, population, fits)
 
 
+def go_on(run: Runner, study: Study, weighted: Weighted) -> Weighted:
+    """Take a resample through the study's later steps, which the one that refitted it lacks."""
+    for step in study.steps[len(weighted.fits) - 1 :]:
+        fit = None if step.fitted is None else step.fitted.refit(run, weighted.counted)
+        rows = step.weigh(run, weighted.rows, fit)
+        weighted = weighted._replace(rows=rows, fits=[*weighted.fits, fit])
+    return weighted
+
+
 def means_of(study: Study, found: Array, offset: Array | None, status: Array) -> Bounds:
     """Each arm's bounds, from one solver's part of some `Limits`. In JAX or NumPy."""
     centre = study.statistic.centre

@@ -18,7 +18,7 @@ from jaxsens.core._selection.treatment import odds_against_arms
 
 
 class SortedSample(NamedTuple):
-    """The outcomes, by which the layout is sorted. With no covariates, they suit any model."""
+    """The outcomes, by which each arm is sorted. With no covariates, they suit any model."""
 
     layout: Layout
     estimand: Estimand
@@ -27,6 +27,7 @@ class SortedSample(NamedTuple):
     spread: Array  # the mean size of a value
     deviation: Array  # their root mean square, in the rows whose outcomes are read
     least_weight: Array  # of those that are not zero; the greatest is 1
+    order: Array | None = None  # see `Arms`
 
     def arms(self, rows: RowWeights, inputs: "MeanInputs") -> Arms:
         """The problem that a solver gets."""
@@ -48,6 +49,7 @@ class SortedSample(NamedTuple):
             phantom=inputs.phantom,
             further=tuple(odds._replace(against=blocks(odds.against)) for odds in rows.further),
             odds=inputs.odds,
+            order=self.order,
         )
 
     def solve(self, solver: Solver, rows: RowWeights, inputs: "MeanInputs") -> Array:

@@ -1,6 +1,7 @@
 """The choices that make an analysis, looked up by name."""
 
 import dataclasses
+import math
 
 import jax
 
@@ -10,7 +11,7 @@ from jaxsens.core._base.user_code import UserCode
 from jaxsens.core._fitting.calibrated import Calibrated
 from jaxsens.core._fitting.custom import adapt
 from jaxsens.core._fitting.likelihood import LINKS
-from jaxsens.core._fitting.linear import Regression, RidgeLogistic, ridge
+from jaxsens.core._fitting.linear import Regression, Ridge, RidgeLogistic, ridge
 from jaxsens.core._fitting.multinomial import MultinomialLogit
 from jaxsens.core._fitting.propensity import Propensity
 from jaxsens.core._fitting.protocol import PropensityModel
@@ -23,7 +24,8 @@ from jaxsens.core._sensitivity.custom import CustomModel
 from jaxsens.core._sensitivity.marginal import Marginal
 from jaxsens.core._sensitivity.protocol import SensitivityModel, named_arrays
 
-PROPENSITIES = (*LINKS, "calibrated")
+OUTCOMES = "jaxsens_outcomes"
+PROPENSITIES = (*LINKS, "calibrated", "ridge")
 
 
 @jax.tree_util.register_dataclass
@@ -40,12 +42,23 @@ class Method:
     guarded: bool = static(default=False)
     exact: bool = static(default=False)  # The least error in a fit could change a draw.
     folds: int = static(default=0)  # over which the first stage is cross-fitted
+    outcomes: int = static(default=0)  # how many there are, under a `vmap` named `OUTCOMES`
 
     @property
     def float32(self) -> bool:
         """Whether its resamples can run in float32, on a table that suits them."""
         regression = isinstance(self.propensity, Regression) and not self.exact
         return regression and self.estimator.any_model and self.sensitivity is None
+
+    @property
+    def penalised(self) -> bool:
+        """Whether the propensity is the ridge logit."""
+        return isinstance(self.propensity, Ridge)
+
+    def takes_sparse(self, outcome_covariates: bool) -> bool:
+        """Whether the treatment's columns can stay sparse. An outcome model may share them."""
+        shared = self.estimator.models_outcome and not outcome_covariates
+        return isinstance(self.propensity, Regression) and not (shared or self.estimator.learned)
 
 
 def as_method(
@@ -106,10 +119,12 @@ def _as_model(propensity: object, tight: bool, estimand: Estimand) -> Propensity
         if propensity == "calibrated":
             signs = tuple(2 * arm - 1 for arm in (0, 1) if estimand.other[arm])
             return Calibrated(tight, 0.0, "logit", signs)
+        if propensity == "ridge":  # `analyze` chooses the penalty.
+            return Ridge(tight, math.nan, "logit")
         return Regression(tight, 0.0, propensity)
     if not isinstance(propensity, PropensityModel):
         raise InputError(
-            "propensity must be 'logit', 'probit', 'cloglog', 'calibrated' or an instance of a "
-            f"jaxsens.core.PropensityModel subclass, not {type(propensity).__name__}."
+            "propensity must be 'logit', 'probit', 'cloglog', 'calibrated', 'ridge' or a "
+            f"jaxsens.core.PropensityModel instance, not {type(propensity).__name__}."
         )
-    return ridge(propensity) if type(propensity) is RidgeLogistic else adapt(propensity)
+    return ridge(propensity, tight) if type(propensity) is RidgeLogistic else adapt(propensity)

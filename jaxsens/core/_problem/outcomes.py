@@ -1,5 +1,7 @@
 """Lay a sample out for `Means`: centre its outcomes, sort each arm by them, and fit."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +16,7 @@ from jaxsens.core._kernels.rows import Rows, take_rows
 from jaxsens.core._problem.guard import make_guard
 from jaxsens.core._problem.means import MeanInputs, Means, SortedSample, predicted_mean
 from jaxsens.core._problem.method import Method
-from jaxsens.core._problem.study import fit_study, in_layout, lay_out
+from jaxsens.core._problem.study import fit_study, in_layout, lay_out, with_later_steps
 from jaxsens.core._problem.values import Data, Study
 from jaxsens.core._selection.protocol import LaidOut
 
@@ -22,11 +24,15 @@ from jaxsens.core._selection.protocol import LaidOut
 def prepare(run: Runner, data: Data, method: Method, *, resampled: bool) -> Study:
     """The study whose statistic is each arm's mean. If it will be `resampled`, it is made ready."""
     estimator, rows = method.estimator, data.rows
-    # Plain IPW is the one estimator that changes when a constant is taken off the outcome.
-    centred = np.bool(estimator.stabilised or estimator.augmented)
-    known = data.a, data.y, data.weights, data.level, method.estimand.seen, centred, rows
-    table_weights, value, centre, read = run.once(_centre, *known)
-    basis = coef = condition = features = None
+    if method.outcomes:  # Under their `vmap`, the layout and the fits must not depend on y.
+        alone = dataclasses.replace(method, outcomes=0)
+        blank = data._replace(y=jnp.zeros(data.y.shape, data.y.dtype), steps=())
+        study = prepare(run, blank, alone, resampled=resampled)
+        study = with_later_steps(run, study._replace(method=method), data, resampled=resampled)
+        return study._replace(statistic=another_outcome(run, study, data))
+    table_weights, value, centre, read = _centred(run, data, method)
+
+    basis = coef = condition = features = predictions = None
     outcome_x = data.x if data.outcome_x is None else data.outcome_x
     if estimator.augmented:  # The rows are sorted by their residuals.
         in_order = np.arange(data.a.shape[0], dtype=np.int32)
@@ -52,14 +58,42 @@ def prepare(run: Runner, data: Data, method: Method, *, resampled: bool) -> Stud
     study = fit_study(run, data, method, sample, sign, features)
 
     frame = SortedSample(layout, method.estimand, value, centre, *sizes)
-    plain_y = method.sensitivity is not None and not estimator.augmented
     means = Means(
         frame,
         None if basis is None else Outcome(basis, coef, condition),
         fold=in_layout(run, layout, data.fold),
         model_x=in_layout(run, layout, data.model_x),
-        model_y=run.once(_finite, data.y, layout.row) if plain_y else None,
     )
+    return study._replace(statistic=_completed(run, study, data, means, predictions))
+
+
+def another_outcome(run: Runner, study: Study, data: Data) -> Means:
+    """The statistic of `data.y`, in a study of the same rows that is laid out for another."""
+    first, layout, method = Means.of(study), study.layout, study.method
+    _, value, centre, read = _centred(run, data, method)
+    a, value = run.once(_placed, layout, value)
+    regression, predictions = first.regression, None
+    if regression is not None and method.estimator.augmented:
+        seen, level = study.weights, study.design.level
+        seen = seen if level is None else run.once(_compared, seen, level)
+        known = regression.basis, a, value, seen, layout.rows
+        coef, condition, value, predictions = run.once(fit_outcome, *known)
+        regression = Outcome(regression.basis, coef, condition)
+    order = run.order(a, value, np.int32(layout.rows.places))
+    sizes = run.once(_sizes, layout, value, study.weights, read)
+    frame = SortedSample(layout, method.estimand, value, centre, *sizes, order)
+    means = Means(frame, regression, fold=first.fold, model_x=first.model_x)
+    return _completed(run, study, data, means, predictions)
+
+
+def _completed(
+    run: Runner, study: Study, data: Data, means: Means, predictions: Array | None
+) -> Means:
+    """With what a user's model, an augmented estimator and the guard need of the full sample."""
+    frame, method, estimator = means.frame, study.method, study.method.estimator
+    layout, _, value, centre, *_ = frame
+    if method.sensitivity is not None and not estimator.augmented:
+        means = means._replace(model_y=run.once(_finite, data.y, layout.row))
     if study.steps or method.population is not None or method.sensitivity is not None:
         means = means._replace(full=means.refit(FullSample(run), study, study.weighted))
     elif estimator.augmented:
@@ -67,10 +101,21 @@ def prepare(run: Runner, data: Data, method: Method, *, resampled: bool) -> Stud
         means = means._replace(full=MeanInputs(value, offset))
     if method.guarded:
         value = value if means.full.value is None else means.full.value
-        each = weights, study.weighted.population, study.full.weights
+        each = study.weights, study.weighted.population, study.full.weights
         given = layout, method.estimand, centre, data.y, data.people, each, value
         means = means._replace(guard=run.once(make_guard, *given))
-    return study._replace(statistic=means)
+    return means
+
+
+def _centred(run: Runner, data: Data, method: Method) -> tuple[Array, Array, Array, Array]:
+    # Plain IPW is the one estimator that changes when a constant is taken off the outcome.
+    centred = np.bool(method.estimator.stabilised or method.estimator.augmented)
+    known = data.a, data.y, data.weights, data.level, method.estimand.seen, centred, data.rows
+    return run.once(_centre, *known)
+
+
+def _placed(layout: Layout, value: Array) -> tuple[Array, Array]:
+    return jnp.repeat(layout.arm, layout.rows.block).astype(value.dtype), layout.take(value)
 
 
 def _finite(y: Array, order: Array) -> Array:
@@ -117,8 +162,13 @@ def _lay_out(
     """`lay_out`, with the values in the layout too; and the sizes of a `SortedSample`."""
     layout, weights, sign = lay_out(order, a, weights, rows)
     value = layout.take(value)
+    return layout, weights, sign, value, *_sizes(layout, value, weights, read)
+
+
+def _sizes(layout: Layout, value: Array, weights: Array, read: Array) -> tuple[Array, Array, Array]:
+    rows = layout.rows
     size, fixed = lax.stop_gradient((jnp.abs(value), weights))
     spread = rows.whole.sum(dot, layout.real.astype(size.dtype) / rows.total(size.dtype), size)
     squares = rows.whole.sum(dot, fixed, size**2)
     least = -rows.greatest(jnp.max(jnp.where(fixed > 0, -fixed, -1)))
-    return layout, weights, sign, value, spread, jnp.sqrt(squares / nonzero(read)), least
+    return spread, jnp.sqrt(squares / nonzero(read)), least

@@ -5,6 +5,8 @@ each, and they average out. That fails where a few rows decide a coefficient or 
 table is tested first, and then each resample; what fails goes through float64.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
@@ -44,15 +46,23 @@ def table_suits_float32(study: Study, means: Bounds) -> Array:
 
     `means` are the full sample's bounds on each arm.
     """
-    frame, regression, *_ = Means.of(study)
+    if not isinstance(study.statistic, Means):
+        return weights_suit_float32(study)
+    frame, regression, *_ = study.statistic
     suits = (frame.deviation > 1 / _RANGE) & (frame.deviation < _RANGE)
-    suits &= (frame.least_weight > 1 / _RANGE) & is_accurate(study, means)
+    if regression is not None and regression.condition is not None:
+        suits &= regression.condition < MAX_FLOAT32_CONDITION / 2
+    return suits & is_accurate(study, means) & weights_suit_float32(study)
+
+
+def weights_suit_float32(study: Study) -> Array:
+    """The part of `table_suits_float32` that does not depend on the outcome."""
+    means: Any = getattr(study.statistic, "means", study.statistic)
+    suits = means.frame.least_weight > 1 / _RANGE
     for warm in jax.tree.leaves(study.models, is_leaf=lambda node: isinstance(node, WarmStart)):
         if isinstance(warm, WarmStart):
             suits &= (warm.leverage < _MAX_LEVERAGE) & (warm.heavy_log_odds < _MAX_HEAVY_LOG_ODDS)
             suits &= warm.support > _LEAST_SUPPORT * warm.leverage**4
-    if regression is not None and regression.condition is not None:
-        suits &= regression.condition < MAX_FLOAT32_CONDITION / 2
     return suits
 
 
@@ -62,6 +72,8 @@ def is_accurate(study: Study, means: Bounds) -> Array:
     Their rounding grows with their distance from the arm's centre, so with heavy tails. A ratio
     also needs each mean to be well away from the ends of its scale. A failure may be float32's.
     """
+    if not isinstance(study.statistic, Means):  # Risks are ratios of sums that keep their digits.
+        return (means.status == Status.OK) | (means.status == Status.UNDEFINED)
     xp, scale = namespace(means.lower), SCALES[study.method.scale]
     frame, offset = Means.of(study).frame, study.statistic.offset
     centre = (frame.centre if offset is None else offset).reshape(*[1] * (means.lower.ndim - 1), 2)

@@ -58,16 +58,37 @@ def fit_study(
     treatment = FittedPropensity.of(run, model, design, weights, kept, resampled=sample.resampled)
     known = model, design, layout.arm, method.estimand[:2], weights, treatment.full
     log_odds, weighed = run.once(_assess, *known)
-    steps: list[Step] = [step.fit(run, step, sample) for step in data.steps]
+    steps: tuple[Step, ...] = ()
     if design.level is not None and not every_arm:
-        steps.insert(0, FurtherArms(rows, design.level))
+        steps = (FurtherArms(rows, design.level),)
     full, power = RowWeights(weights, *weighed), in_layout(run, layout, data.power)
-    study = Study(method, layout, weights, treatment, log_odds, full, tuple(steps), power)
-    if not steps and method.population is None:
+    study = Study(method, layout, weights, treatment, log_odds, full, steps, power)
+    if not (steps or data.steps) and method.population is None:
         return study
+    return _with_steps(run, study, data, sample)
+
+
+def with_later_steps(run: Runner, study: Study, data: Data, *, resampled: bool) -> Study:
+    """The same study, with the steps of `data` after those that it has."""
+    if not data.steps:
+        return study
+    table_weights = run.once(_scaled, data.weights)
+    sample = LaidOut(
+        study.layout, table_weights, study.weights, study.method.estimand.own, resampled
+    )
+    return _with_steps(run, study, data, sample)
+
+
+def _scaled(weights: Array) -> Array:
+    return weights / lax.stop_gradient(jnp.max(weights))
+
+
+def _with_steps(run: Runner, study: Study, data: Data, sample: LaidOut) -> Study:
+    steps = [step.fit(run, step, sample) for step in data.steps]
     modelled = (step for step in steps if isinstance(step, ModelledStep))
-    odds = tuple(run.once(full_sample_odds, step, weights) for step in modelled)
-    return weigh_again(run, study._replace(step_odds=odds))
+    odds = (run.once(full_sample_odds, step, study.weights) for step in modelled)
+    study = study._replace(steps=(*study.steps, *steps), step_odds=(*study.step_odds, *odds))
+    return weigh_again(run, study)
 
 
 def weigh_again(run: Runner, study: Study) -> Study:

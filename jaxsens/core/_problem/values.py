@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -128,6 +129,14 @@ class Study(NamedTuple):
         method = self.method
         more = (method.population is not None) + sum(step.vectors for step in self.steps)
         return method.estimator.vectors + more + (self.statistic.vectors if self.statistic else 0)
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """The treatment's dense columns, the intercept among them; and all models' sparse ones."""
+        nodes = jax.tree.leaves(self.models, is_leaf=lambda node: isinstance(node, Design))
+        sparse = [one.features for one in nodes if isinstance(one, Design) and one.sparse]
+        dense = getattr(self.design.features, "dense", self.design.features)
+        return dense.shape[1], sum(one.shape[1] for one in sparse)
 
     @property
     def models(self) -> list[Refittable | None]:
