@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test reference accuracy oldest examples docs lint bench gpu-plan dev clean
+.PHONY: demo test reference accuracy oldest examples docs lint bench gpu-plan gpu-check dev clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsens demo
@@ -54,9 +54,13 @@ bench: dev
 gpu-plan: .venv-gpu/.installed
 	.venv-gpu/bin/python benchmarks/gpu_plan.py $(ARGS)
 
+# On a machine with an NVIDIA GPU: its draws against the CPU's, and its times.
+gpu-check: .venv-gpu/.installed
+	.venv-gpu/bin/python benchmarks/gpu_check.py $(ARGS)
+
 .venv-gpu/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-gpu
-	.venv-gpu/bin/python -m pip install --quiet --editable . "jax[cuda13]==0.10.2"
+	.venv-gpu/bin/python -m pip install --quiet --editable . "jax[cuda13]==0.10.2" threadpoolctl
 	touch $@
 
 dev: $(VENV)/.installed-dev

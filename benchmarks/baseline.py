@@ -8,6 +8,8 @@ of the Newton loop as they converge. BLAS uses every core.
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from scipy import sparse, special
+from scipy.sparse import linalg
 
 # Newton converges quadratically, so the error after a step with this decrement is about as small.
 DECREMENT = 1e-8
@@ -23,6 +25,7 @@ class Study:
         self.controls = int((a == 0).sum())
         q = self.z.shape[1]
         self.upper = np.triu_indices(q)
+        self.longest = np.linalg.norm(self.z, axis=1).max()
         self.pairs = None
         if 8 * len(a) * len(self.upper[0]) <= MAX_PAIRS_BYTES:
             rows = np.ascontiguousarray(self.z.T)
@@ -40,19 +43,29 @@ class Study:
         matrices[:, left, right] = matrices[:, right, left] = curvature @ self.pairs
         return matrices
 
+    def damped(self, step):
+        """Shorten a step that moves a row's log odds by r to log(1 + r) / r of its length.
+
+        The loss then always falls (Bach, 2010). So it does for any step with r below 1, and a
+        bound on r spares most steps the pass over the rows.
+        """
+        long = np.linalg.norm(step, axis=1) * self.longest > 1
+        reach = np.abs(step[long] @ self.z.T).max(axis=1, keepdims=True, initial=0)
+        step[long] *= np.where(reach > 1, np.log1p(reach) / np.maximum(reach, 1), 1)
+        return step
+
     def fit(self, counts):
         coef = np.tile(self.start, (len(counts), 1))
         active = np.arange(len(counts))
         chance = 1 / (1 + np.exp(-self.z @ self.start))  # shared by the first step
         ridge = 1e-10 * np.eye(len(self.start))
-        for _ in range(50):
+        for _ in range(100):
             weighted = counts * chance
             score = (counts * self.a - weighted) @ self.z
             weighted *= 1 - chance
             step = np.linalg.solve(self.hessians(weighted) + ridge, score[..., None])[..., 0]
-            step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True))
-            coef[active] += step
             going = (step * score).sum(axis=1) > self.decrement * len(self.a) / 4
+            coef[active] += self.damped(step)
             if not going.all():
                 active, counts = active[going], counts[going]
             if not len(active):
@@ -65,11 +78,47 @@ class Study:
 
     def bounds(self, counts, lambdas):
         """Lower and upper bounds for counts in sorted order, each `(resamples, len(lambdas))`."""
-        log_odds = self.fit(counts) @ self.z.T
+        log_odds = np.ascontiguousarray(self.fit(counts) @ self.z.T)
         k = self.controls
         low0, high0 = arm_bounds(counts[:, :k], log_odds[:, :k], self.y[:k], lambdas)
         low1, high1 = arm_bounds(counts[:, k:], -log_odds[:, k:], self.y[k:], lambdas)
         return low1 - high0, high1 - low0
+
+
+class SparseStudy(Study):
+    """With sparse columns too. Each Newton step is solved by SciPy's conjugate gradients, which the
+    full sample's Hessian preconditions. That is several times faster than a Hessian for each.
+    """
+
+    def __init__(self, x, codes, a, y):
+        self.order = np.lexsort((y, a))
+        self.a, self.y, self.controls = a[self.order], y[self.order] - y.mean(), int((a == 0).sum())
+        dense = np.column_stack([np.ones(len(a)), (x - x.mean(axis=0)) / x.std(axis=0)])
+        self.z = sparse.hstack([dense, codes], "csr")[self.order]
+        self.start = np.zeros(self.z.shape[1])
+        for _ in range(8):
+            chance = special.expit(self.z @ self.start)
+            hessian = self.z.T @ self.z.multiply((chance * (1 - chance))[:, None])
+            self.inverse = np.linalg.inv(hessian.toarray())
+            self.start += self.inverse @ (self.z.T @ (self.a - chance))
+
+    def fit(self, counts):
+        return np.array([self.refit(row) for row in counts])
+
+    def refit(self, counts):
+        z, coef = self.z, self.start.copy()
+        for _ in range(50):
+            chance = special.expit(z @ coef)
+            score, curvature = z.T @ (counts * (self.a - chance)), counts * chance * (1 - chance)
+            hessian = linalg.LinearOperator(
+                self.inverse.shape, lambda v, c=curvature: z.T @ (c * (z @ v)), dtype=float
+            )
+            step, _ = linalg.cg(hessian, score, rtol=0.01, M=self.inverse)
+            reach = np.abs(z @ step).max()
+            coef += step * (np.log1p(reach) / reach if reach > 1 else 1)
+            if step @ score < DECREMENT * len(counts) / 4:
+                break
+        return coef
 
 
 def arm_bounds(counts, log_odds_against, y, lambdas):

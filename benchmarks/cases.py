@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 import jaxsens
 
@@ -20,6 +21,12 @@ class Case:
 
     def analyze(self, **options):
         return jaxsens.analyze(self.table, **{"lambdas": LAMBDAS} | self.options | options)
+
+    def analyze_outcomes(self, outcomes, **options):
+        shared = {name: value for name, value in self.options.items() if name != "outcome"}
+        return jaxsens.analyze_outcomes(
+            self.table, outcomes=outcomes, **{"lambdas": LAMBDAS} | shared | options
+        )
 
     def arrays(self):
         sample = self.analyze(n_boot=0)._source.job.sample
@@ -67,3 +74,44 @@ def twenty():
         Case(table.query(change.pop("rows")) if "rows" in change else table, **usual | change)
         for change in changes
     ]
+
+
+def wide(n, levels=0, columns=0, entries=0, seed=0):
+    """`normal`, with a factor of even levels and some codes a row. Both affect a and y."""
+    case, rng = normal(n, seed=seed), np.random.default_rng(seed + 1)
+    table, shift = case.table, np.zeros(n)
+    if levels:
+        table["site"] = pd.Categorical(level := rng.integers(levels, size=n))
+        case.options["covariates"].append("site")
+        shift += rng.normal(0, 0.3, levels)[level]
+    if columns:
+        where = np.repeat(np.arange(n), entries), rng.integers(columns, size=n * entries)
+        codes = sparse.csr_array((np.ones(n * entries), where), shape=(n, columns)).sign()
+        case.options["sparse_covariates"] = codes
+        shift += codes @ rng.normal(0, 0.4 / np.sqrt(entries), columns)
+    index = 0.8 * table[[f"x{j}" for j in range(20)]].sum(axis=1) / np.sqrt(20) - 0.5
+    treated = rng.random(n) < 1 / (1 + np.exp(-index - shift))
+    table["y"] += 1.0 * treated - table["a"] + shift
+    table["a"] = treated
+    return case
+
+
+def censored(n):
+    """`normal`, with a time to an event. The censoring depends on a covariate."""
+    case, rng = normal(n), np.random.default_rng(3)
+    table = case.table
+    event, loss = (rng.exponential(8 * np.exp(-0.3 * table[name])) for name in ("y", "x0"))
+    table["time"], table["event"] = np.minimum(event, loss), event <= loss
+    case.options["outcome"] = jaxsens.Survival("time", "event", horizon=5)
+    return case
+
+
+def with_outcomes(case, count, *, binary):
+    """Add that many outcomes, and return their names. Binary ones have risks of 1% to 30%."""
+    rng, table = np.random.default_rng(2), case.table
+    values = (table["y"] + 2 * rng.standard_normal(len(table)) for _ in range(count))
+    if binary:
+        values = (v > v.quantile(1 - rng.uniform(0.01, 0.3)) for v in values)
+    added = pd.DataFrame({f"{'b' if binary else 'c'}{k}": v for k, v in enumerate(values)})
+    case.table = pd.concat([table, added], axis=1)
+    return list(added)

@@ -71,11 +71,11 @@ def of_the_core(gradient=False):
     }
 
 
-def of_analyze(n, p, estimator="sipw"):
+def of_analyze(n, p, estimator="sipw", **more):
     """The programs that `analyze` compiles, as often as it runs them, and its memory estimate."""
     from gpu_programs import programs_of  # noqa: PLC0415 - earlier commits lack what it imports
 
-    plan = programs_of(gpu(), n, p, estimator, N_BOOT)
+    plan = programs_of(gpu(), n, p, estimator, N_BOOT, **more)
     total = collections.Counter()
     for program, repeats in plan.programs:
         counts = hlo.count(program.as_text())
@@ -119,6 +119,17 @@ def others(_):
     line("gradient of the core", of_the_core(gradient=True))
 
 
+def large(_):
+    """The same with sparse columns, many outcomes and survival curves"""
+    from gpu_programs import curves, tallies  # noqa: PLC0415 - as above
+
+    line("500 sparse columns", of_analyze(N, P, codes=(500, 10)))
+    ridge = core.RidgeLogistic(0.03)
+    line("22,000 sparse columns, ridge", of_analyze(N, P, codes=(22_000, 21), propensity=ridge))
+    line("100 binary outcomes", of_analyze(N, P, then=tallies))
+    line("curves at 128 times", of_analyze(N, P, then=curves))
+
+
 def memory(_):
     """The library's estimate of its memory, over the compiler's plan"""
     grid = [(n, p, "sipw") for n, p in ((60_000, 5), (60_000, 100), (10**6, 20), (10**7, 50))]
@@ -128,7 +139,7 @@ def memory(_):
         show(name, counts["estimate"] / counts["GB"], "target 1 to 2")
 
 
-PARTS = {part.__name__: part for part in (launches, others, memory)}
+PARTS = {part.__name__: part for part in (launches, others, large, memory)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

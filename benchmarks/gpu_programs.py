@@ -7,7 +7,9 @@ from unittest import mock
 
 import jax
 import numpy as np
+from scipy import sparse
 
+from jaxsens._features.censoring import risks
 from jaxsens._runtime import engine
 from jaxsens._runtime.arrays import padding
 from jaxsens._runtime.devices.single import OnDevice
@@ -46,7 +48,17 @@ def compiled(recipe):
         )
 
 
-def programs_of(device, n, p, estimator, n_boot):
+def with_codes(x, n, columns, entries):
+    """The shapes of a design with that many sparse columns too, and entries in each row."""
+    where = np.repeat(np.arange(n), entries), np.arange(n * entries) % columns
+    codes = sparse.csr_array((np.ones(n * entries), where), shape=(n, columns))
+    held = core.entries_of(codes, (x.shape[0], columns), codes.nnz)
+    position = np.arange(1 + x.shape[1] + columns, dtype=np.int32)
+    return core.SparseDesign.of(np.broadcast_to(0.0, x.shape), held, position)
+
+
+def programs_of(device, n, p, estimator, n_boot, *, codes=None, propensity="logit", then=None):
+    """`codes` are the last arguments of `with_codes`. `then` takes each slice's weights."""
     recipes = []
 
     def start(recipe):
@@ -56,15 +68,16 @@ def programs_of(device, n, p, estimator, n_boot):
     rows = core.Rows.padded(n, padding.capacity(n, skips=False), cpu=False)
     vector = jax.ShapeDtypeStruct((rows.places,), np.float64)
     x = jax.ShapeDtypeStruct((rows.places, padding.width(p, n)), np.float64)
+    x = with_codes(x, n, *codes) if codes else x
     data = core.Data(x, *[vector] * 3, None, rows, np.int32(p))
     run, resampling = OnDevice(device, rows, start=start), Resampling(n_boot, 0)
-    method = core.as_method("ate", estimator, "logit", "difference")
+    method = core.as_method("ate", estimator, propensity, "difference")
     study = core.prepare(run, data, method, resampled=True)
     card = mock.Mock(platform="gpu", **{"memory_stats.return_value": {"bytes_limit": JAX_GETS}})
     with mock.patch.object(Resources, "device", card):
         fitted = engine.Engine(study, resampling, Resources())
-        lanes = run.schedule(fitted._allowed(float32=method.float32), n_boot).size
-        need = fitted.need(float32=method.float32)
+        known = {"float32": method.float32, "vectors": risks.ACCELERATOR_VECTORS * (then is curves)}
+        lanes, need = run.schedule(fitted._allowed(**known), n_boot).size, fitted.need(**known)
     if method.estimator.learned:
         cross_fit(run, study, n)
         solvers, slices = (), 0
@@ -79,7 +92,11 @@ def programs_of(device, n, p, estimator, n_boot):
     if slices:
         items = resampling.items(np.zeros(1), lanes, rows)
         quick = core.in_float32(study) if method.float32 else study  # No resample is done again.
-        core.resample(run, quick, resampling.resampler(rows), resampling.words, solvers, *items)
+        resampler = resampling.resampler(rows)
+        if then is None:
+            core.resample(run, quick, resampler, resampling.words, solvers, *items)
+        else:
+            then(run, quick, core.refit(run, quick, resampler, items[0]))
     each = recipes[len(once) :]
 
     def working(recipe):
@@ -96,6 +113,21 @@ def programs_of(device, n, p, estimator, n_boot):
     return Plan(
         programs, 2 + 2 * slices, max(peaks), need.shared + lanes * need.each * bool(slices)
     )
+
+
+def tallies(run, study, weighted):
+    """Of 100 binary outcomes. A continuous one has the programs of a single analysis."""
+    flags = jax.ShapeDtypeStruct((study.layout.rows.places, 112), np.uint8)
+    run.each(core.tally, (study.layout, study.method.estimand.own, flags), *weighted.rows[:2])
+
+
+def curves(run, study, weighted):
+    """At 128 times, with Cox's model of the censoring, and no tied times."""
+    places, shape = study.layout.rows.places, jax.ShapeDtypeStruct
+    slots = risks.Slots(shape((places,), np.int32), *[shape((2, places // 2), bool)] * 2)
+    times = risks.Times(np.float64(2), np.float64(1), np.zeros((2, 128), np.int32))
+    shared = slots, study.layout, study.method.estimand.own, None, times
+    run.each(risks._risks, shared, weighted.rows, None, (weighted.rows.mass,) * 2)
 
 
 def cross_fit(run, study, n):

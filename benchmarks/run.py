@@ -16,6 +16,7 @@ import cases
 import cluster
 import floor
 import jax
+import large
 import numpy as np
 import options
 import peer
@@ -161,10 +162,10 @@ def million(versions):
             waiting.peak_memory(versions["now"], 10**6, n_boot),
             "target < 2",
         )
-    small, large = cases.normal(10**5), cases.normal(10**6)
-    small.analyze(n_boot=1), large.analyze(n_boot=1)
+    small, big = cases.normal(10**5), cases.normal(10**6)
+    small.analyze(n_boot=1), big.analyze(n_boot=1)
     times = race(
-        1, before=timed(small.analyze), million=timed(large.analyze), after=timed(small.analyze)
+        1, before=timed(small.analyze), million=timed(big.analyze), after=timed(small.analyze)
     )
     show(
         "n = 10⁶ / n = 10⁵",
@@ -197,6 +198,7 @@ PARTS = {
         *waiting.PARTS,
         fish,
         medium,
+        *large.PARTS,
         methods,
         awkward,
         million,

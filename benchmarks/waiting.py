@@ -11,13 +11,13 @@ import numpy as np
 import peer
 from timing import race, show, timed
 
-# Each call, its table, and the most that it should take of the time of release 45954dd.
+# Each call, its table, and the most that it should take of the time of release cb542ed.
 WARM = [
-    ("sipw", (), 0.75),
-    ("sipw", (100_000, 20), 0.6),
-    ("saipw", (100_000, 20), 0.7),
-    ("core", (100_000, 20), 0.65),
-    ("bounds", (2_000_000, 20), 0.45),
+    ("sipw", (), 0.65),
+    ("sipw", (100_000, 20), 0.8),
+    ("saipw", (100_000, 20), 1),
+    ("core", (100_000, 20), 1),
+    ("bounds", (2_000_000, 20), 1),
 ]
 ALONE = Path(__file__).with_name("alone.py")
 # Just past a capacity and a width, where the padding is greatest.
@@ -63,7 +63,7 @@ def first_call(versions):
             return run()
 
     times = race(11, **{name: functools.partial(cold, one) for name, one in versions.items()})
-    compare("first call", times, target="target ≤ 0.85")
+    compare("first call", times, target="target ≤ 0.75")
 
 
 def race_warm(versions, call, sizes, target=""):
