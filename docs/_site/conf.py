@@ -29,6 +29,7 @@ contents = {
     "How to": [
         "studies/dropout",
         "studies/competing-risk",
+        "studies/claims",
         "studies/own-model",
         "recipes",
         "core",

@@ -13,6 +13,8 @@ from examples import (
     doubly_sharp,
     fish,
     intervals,
+    many_columns,
+    many_outcomes,
     neural_dvds,
     neural_propensity,
     overfitting,
@@ -69,6 +71,17 @@ def test_selection():
     assert (table["estimate"] - table["truth"] > 0.05).all()
     assert (table["contained"] > 0.8).all()
     assert table["missed"].mean() < 0.2
+
+
+def test_many_outcomes():
+    separate, *joint = many_outcomes.main(["--data-sets", "20", "--n-boot", "200"])
+    assert max(joint) < 0.35 < 0.9 < separate
+
+
+def test_many_columns():
+    table = many_columns.main(["--data-sets", "25", "--columns", "5", "100", "--n-boot", "64"])
+    assert table.loc["ridge", "bias"][100] > 0.04 > table.loc["logit", "bias"].abs().max()
+    assert table["missed"].xs(5, level="columns").max() < 0.35 < table["missed"]["ridge", 100]
 
 
 def test_overfitting():
