@@ -121,7 +121,7 @@ def test_two_processes(expected, tmp_path):
 def test_the_schedule_keeps_to_the_budget(monkeypatch):
     monkeypatch.setattr(memory._machine, "cores", lambda: 2)
     n, estimator = 1_000_000, ESTIMATORS["sipw"]
-    shared, each = need = memory.Need.of(n, 20, estimator, Resources())
+    shared, each, _ = need = memory.Need.of(n, 20, estimator, Resources())
     for budget in (shared + each, 10**9, 2 * 10**9):
         size, workers = memory.schedule(n, need, Resources(memory_budget=budget))
         assert budget - 2 * size * workers * each < shared + each

@@ -298,7 +298,7 @@ def test_own_metric_and_default_columns():
         ({"covariates": ["id"]}, "100,000 levels"),
         ({"covariates": "y2 + id"}, "100,000 levels"),
         ({"covariates": "C(y2)"}, "100,000 levels"),
-        ({"covariates": "C(u):C(v)"}, "The limit is 2,000"),
+        ({"covariates": "C(u):C(v)"}, "The limit is 50,000"),
         ({"covariates": "u", "lipschitz": SMOOTH}, "limited to 5,000 rows"),
     ],
 )

@@ -42,7 +42,8 @@ class OnMesh(Placement):
         return _place(self.mesh, PartitionSpec(AXIS), items)
 
     def fetch(self, results: T) -> T:
-        return _gather(self.mesh, results)
+        shapes = any(isinstance(v, jax.ShapeDtypeStruct) for v in jax.tree.leaves(results))
+        return results if shapes else _gather(self.mesh, results)
 
 
 def check_agreement(mesh: Mesh, digest: bytes) -> None:

@@ -193,6 +193,13 @@ def _stays_sparse(covariates: Covariates, widths: Mapping[str, int], n: int) -> 
     """Whether to look for sparse columns. It refuses too many."""
     peers, total = covariates.table.peers, sum(widths.values())
     wide = covariates.further is not None or sparse.may_be_sparse(total, peers.sum(n))
+    most = max(peers.sum(n) // 2, MAX_DENSE)
+    for term, width in widths.items():
+        if width > most:
+            raise InputError(
+                f"The term {term!r} would make about {width:,} columns, so most would have one row "
+                f"or none. The limit is {most:,}. Drop it, or merge its levels."
+            )
     _check_size(widths, n, covariates.role, dense=not wide)
     return wide
 
