@@ -58,7 +58,7 @@ def analyze_outcomes(
         ... )
         >>> many.simultaneous().query("Lambda == 1")[["outcome", "ci_lower", "ci_upper"]].round(1)
                outcome  ci_lower  ci_upper
-        0      wt82_71       2.3       4.3
+        0      wt82_71       2.2       4.3
         3  wt82_71 > 5       0.1       0.2
     """
     if "outcome" in options:

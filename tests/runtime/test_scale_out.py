@@ -123,7 +123,7 @@ def test_the_schedule_keeps_to_the_budget(monkeypatch):
     n, estimator = 1_000_000, ESTIMATORS["sipw"]
     shared, each, _ = need = memory.Need.of(n, 20, estimator, Resources())
     for budget in (shared + each, 10**9, 2 * 10**9):
-        size, workers = memory.schedule(n, need, Resources(memory_budget=budget))
+        size, workers, _ = memory.schedule(n, need, Resources(memory_budget=budget))
         assert budget - 2 * size * workers * each < shared + each
         assert shared + size * workers * each <= budget
     with pytest.raises(InputError, match="this machine has"):

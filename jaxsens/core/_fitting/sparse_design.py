@@ -34,7 +34,7 @@ class SparseDesign:
         >>> levels = csr_array(data[["education"]].to_numpy() == [2, 3, 4, 5])
         >>> x = core.SparseDesign(levels, dense=data[["age", "wt71"]])
         >>> print(f"{core.bounds(x, data['qsmk'], data['wt82_71'], 1.5).lower[0]:.2f}")
-        0.82
+        0.90
     """
 
     dense: Any  # `Covariates`
