@@ -31,9 +31,8 @@ class OutcomeError(InputError):
 
 
 def can_share(job: Job) -> bool:
-    """Whether its fits know no outcome, and its resamples stay on one device or mesh."""
-    options = job.options
-    return not (job.method.estimator.learned or options.lipschitz or options.partitioned)
+    """Whether its fits know no outcome, and its resamples are solved on the device."""
+    return not (job.method.estimator.learned or job.options.lipschitz)
 
 
 class Together:
@@ -68,7 +67,7 @@ class Together:
         """With the outcome's own statistic. A binary one needs that only for later questions."""
         if number not in self._studies:
             job, study = self.jobs[number], self.weighted[number]
-            means = job.reopen(study).perform(_statistic, self._padded(job, []))
+            means = job.reopen(study).perform(core.another_outcome, self._padded(job, []))
             first = Means.of(self.trunk)  # A device has given back its own copies of these.
             means = means._replace(
                 frame=means.frame._replace(layout=study.layout), model_x=first.model_x
@@ -180,10 +179,6 @@ class Together:
         except InputError as error:
             raise OutcomeError(number, error) from None
         return study
-
-
-def _statistic(run: Runner, study: Study, data: core.Data) -> Means:
-    return core.another_outcome(run, study, data)
 
 
 def _key(loss: SampleStep | None) -> object:
