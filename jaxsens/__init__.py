@@ -25,8 +25,13 @@ if TYPE_CHECKING:
     from jaxsens._analysis.results.result import Result
     from jaxsens._analysis.run.tipping import TippingPoint
     from jaxsens._features.censoring.survival import Survival
+    from jaxsens._features.coefficient.option import Coefficient
+    from jaxsens._features.dose.option import Dose
     from jaxsens._features.dropout.option import Dropout
+    from jaxsens._features.own_statistic.option import Statistic
     from jaxsens._features.periods.plans import Periods
+    from jaxsens._features.quantile.option import Quantile
+    from jaxsens._features.rate.option import Rate
     from jaxsens._solvers.learning.learners import Learners
     from jaxsens._tables.design.replicates import Replicates
     from jaxsens.core._parts import Marginal
@@ -35,8 +40,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AnalysisWarning",
+    "Coefficient",
     "Comparison",
     "Diagnostics",
+    "Dose",
     "Draws",
     "Dropout",
     "InputError",
@@ -46,9 +53,12 @@ __all__ = [
     "MatchedPairsResult",
     "OutcomeComparison",
     "Periods",
+    "Quantile",
+    "Rate",
     "Replicates",
     "Result",
     "ShiftResult",
+    "Statistic",
     "Survival",
     "TippingPoint",
     "analyze",
@@ -67,9 +77,11 @@ _HOMES = {
     "analyze": "_analysis.analyze",
     "analyze_outcomes": "_analysis.analyze_outcomes",
     "OutcomeComparison": "_analysis.results.outcomes",
+    "Coefficient": "_features.coefficient.option",
     "compare": "_analysis.results.comparison",
     "Comparison": "_analysis.results.comparison",
     "Diagnostics": "_analysis.diagnostics.tables",
+    "Dose": "_features.dose.option",
     "Draws": "_analysis.results.draws",
     "Dropout": "_features.dropout.option",
     "fixed_shift": "_analysis.fixed_shift",
@@ -81,9 +93,12 @@ _HOMES = {
     "MatchedPairsResult": "_analysis.matched_pairs",
     "Periods": "_features.periods.plans",
     "pool": "_analysis.results.pooling",
+    "Quantile": "_features.quantile.option",
+    "Rate": "_features.rate.option",
     "Replicates": "_tables.design.replicates",
     "Result": "_analysis.results.result",
     "ShiftResult": "_analysis.fixed_shift",
+    "Statistic": "_features.own_statistic.option",
     "Survival": "_features.censoring.survival",
     "TippingPoint": "_analysis.run.tipping",
 }

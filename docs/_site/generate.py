@@ -51,6 +51,14 @@ OPTIONS = {
     "`Dropout(Lambda=)` above 1": {"dropout": jaxsens.Dropout(Lambda=2)},
     "`Periods`": {"treatment": jaxsens.Periods({"a1": "x", "a2": "a1"})},
     "`repeats` of `dvds`": {"estimator": "dvds", "repeats": 2},
+    '`measure="hazard_ratio"`': {"outcome": jaxsens.Survival("t", "e", measure="hazard_ratio")},
+    "`Survival(entry=)`": {"outcome": jaxsens.Survival("t", "e", horizon=1, entry="start")},
+    "`Rate`": {"outcome": jaxsens.Rate("events", "time")},
+    "`Quantile`": {"statistic": jaxsens.Quantile(0.5)},
+    "`Coefficient`": {"statistic": jaxsens.Coefficient("a * x", "a:x")},
+    "your own `Statistic`": {"statistic": jaxsens.Statistic(sum)},
+    "`Dose`": {"treatment": jaxsens.Dose("dose")},
+    "`max_weight`": {"max_weight": 10},
 }
 # The narrower refusals, by an example of each.
 OTHERS = [
@@ -63,6 +71,12 @@ OTHERS = [
     {"scale": "odds_ratio", **OPTIONS["`Survival`"]},
     {"arms": 3, "dropout": jaxsens.Dropout(), **OPTIONS["`Survival`"]},
     {"arms": 3, "propensity": "probit"},
+    {"treatment": None, **OPTIONS["`Quantile`"]},
+    {"scale": "odds_ratio", **OPTIONS["`Rate`"]},
+    {"scale": "difference", **OPTIONS['`measure="hazard_ratio"`']},
+    {"estimand": "att", **OPTIONS["`Dose`"]},
+    {"interval": "analytic", "max_weight": "99%"},
+    {"shift": 1, **OPTIONS["`Rate`"]},
     {"covariates": "x", **OPTIONS["`Periods`"]},
     {"estimand": "att", **OPTIONS["`Periods`"]},
     {"propensity": "probit", **OPTIONS["`Periods`"]},
@@ -134,7 +148,7 @@ The default interval of `dvds` is analytic, so with `mesh` or `"poisson"` give
 
 ## Overruled options
 
-An option that another overrules gets a warning: a link with `scores` or a propensity learner,
+An option that another overrules gets a warning: a link with `scores`, a propensity learner or a `Dose`,
 and `n_boot` or `"multinomial"` with `resamples` or the analytic interval.
 """
 

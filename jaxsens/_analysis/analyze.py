@@ -21,8 +21,13 @@ from jaxsens._analysis.results.result import Result
 from jaxsens._analysis.run.job import Job, make_job
 from jaxsens._errors import InputError
 from jaxsens._features.censoring.survival import Survival
+from jaxsens._features.coefficient.option import Coefficient
+from jaxsens._features.dose.option import Dose
 from jaxsens._features.dropout.option import Dropout
+from jaxsens._features.own_statistic.option import Statistic
 from jaxsens._features.periods.plans import Periods
+from jaxsens._features.quantile.option import Quantile
+from jaxsens._features.rate.option import Rate
 from jaxsens._peers import ALONE, Peers
 from jaxsens._runtime.devices.shards import MeshPeers
 from jaxsens._runtime.resources import Resources
@@ -35,8 +40,8 @@ from jaxsens.core import PropensityModel, SensitivityModel
 def analyze(
     data: Any,
     *,
-    outcome: Hashable | Survival = None,
-    treatment: Hashable | Periods = None,
+    outcome: Hashable | Survival | Rate = None,
+    treatment: Hashable | Periods | Dose = None,
     treated: Any = None,
     control: Any = None,
     covariates: str | Sequence[Hashable] | None = None,
@@ -44,7 +49,9 @@ def analyze(
     dropout: Dropout | None = None,
     subset: Hashable = None,
     estimand: str | None = None,
+    statistic: Quantile | Coefficient | Statistic | None = None,
     trim: float | None = None,
+    max_weight: float | str | None = None,
     estimator: str = "sipw",
     folds: Hashable = None,
     repeats: int | None = None,
@@ -62,7 +69,7 @@ def analyze(
     cluster: Hashable | Sequence[Hashable] = None,
     strata: Hashable | Sequence[Hashable] = None,
     outcome_covariates: str | Sequence[Hashable] | None = None,
-    scale: str = "difference",
+    scale: str | None = None,
     propensity: str | PropensityModel | None = None,
     scores: Hashable = None,
     model: SensitivityModel | None = None,
@@ -80,13 +87,14 @@ def analyze(
 
     Args:
         data: A pandas, Polars or Arrow table, or a dict of arrays. Rows go by position.
-        outcome: A column, an expression such as `"log2(mercury)"`, or a `Survival`. Required.
-        treatment: A column with two or more levels, or `Periods`. Without one this is a
+        outcome: A column, an expression such as `"log2(mercury)"`, a `Survival` or a `Rate`.
+            Required.
+        treatment: A column with two or more levels, `Periods` or a `Dose`. Without one this is a
             missing-data problem, in which a null outcome marks a non-respondent.
         treated: The treated level. Required unless the column is 0/1 or boolean. With `Periods` it
-            is a plan: a level for each period, by default always 1.
+            is a plan: a level for each period, by default always 1. With `Dose` it is a number.
         control: The level to compare it with. Required if there are three or more. With `Periods`
-            it is a plan, by default always 0.
+            it is a plan, by default always 0. With `Dose` it is a number.
         covariates: A formula such as `"C(race) + age + I(age**2)"`, or a list of column names.
             Formulas and expressions run as Python code, so do not take them from strangers.
         sparse_covariates: Further covariates that are mostly zero, such as diagnosis codes: a SciPy
@@ -96,7 +104,11 @@ def analyze(
         subset: A column or a condition, such as `"age >= 65"`. The survey design stays whole.
         estimand: "ate" (the default), "att", "atc" or "ato"; without a treatment, "mean" (the
             default) or "nonrespondent_mean".
+        statistic: What to bound in place of a contrast of means: a `Quantile`, a `Coefficient` of
+            a marginal structural model, or your own `Statistic`.
         trim: Keep the rows whose fitted propensity is in [trim, 1 - trim].
+        max_weight: Cap the inverse-probability weights at a number, such as 10, or at a percentile,
+            such as "99%", which is found again in each resample.
         estimator: "sipw", "saipw", "ipw", "aipw", "quantile_balancing" or "dvds".
         folds: The number of cross-fitting folds, or a column of them, for "quantile_balancing"
             and "dvds". "dvds" has five by default.
@@ -117,7 +129,8 @@ def analyze(
         cluster: A column, or a list of columns, whose groups are resampled whole.
         strata: A column, or a list of columns, whose groups are resampled separately.
         outcome_covariates: Covariates of the outcome or quantile regression, if not `covariates`.
-        scale: "difference", "risk_ratio" or "odds_ratio".
+        scale: "difference", "ratio" (or "risk_ratio", which is the same) or "odds_ratio". The
+            default is the first, except for a hazard ratio.
         propensity: "logit" (the default), "probit", "cloglog" or a `core.PropensityModel`;
             "calibrated", for weights that balance the covariates exactly; or "ridge", a logit for
             many columns whose penalty is chosen by cross-validation.

@@ -19,13 +19,13 @@ from jaxsens._analysis.results.result import Result
 from jaxsens._analysis.run.job import Job
 from jaxsens._analysis.run.together import OutcomeError, Together, can_share
 from jaxsens._errors import InputError, listing
-from jaxsens._features.censoring.survival import Survival
 from jaxsens._presentation import many
 from jaxsens._tables.design.completeness import rows_key
 from jaxsens._tables.formula.sparse_covariates import SparseCovariates
 from jaxsens._tables.table import Table
 
-Outcomes = Sequence[Hashable | Survival] | Mapping[Hashable, Hashable | Survival]
+Outcomes = Sequence[Hashable] | Mapping[Hashable, Hashable]
+_PARTS = "time", "event", "events"  # of a `Survival` or a `Rate`
 # The fields of a `Sample` that outcomes of the same rows have in common.
 _SHARED = "index rows arm weights covariates outcome_covariates multipliers survey frequency"
 
@@ -82,13 +82,21 @@ def analyze_several(
     if controls and given.treatment is None:
         raise InputError("negative_controls= cannot go with treatment=None: a mean has no null.")
     groups = _read(data if isinstance(data, Table) else Table(data), given, outcomes)
+    every = [job for jobs in groups for job in jobs.values()]
+    if len({job.method.scale for job in every}) > 1:
+        raise InputError(
+            "A hazard ratio cannot go with outcomes on the difference scale, since all share one "
+            "scale. Give scale='ratio', or analyse them apart."
+        )
+    if controls and every[0].null is None:
+        raise InputError("negative_controls= needs a null value. Give Statistic(..., null=).")
     found: dict[Hashable, Result] = {}
     for jobs in groups:
         found |= _run(jobs, name_errors=len(groups) > 1)
     results = {name: found[name] for name in outcomes}
     warnings = {name: result.diagnostics.warnings for name, result in results.items()}
     columns = {
-        name: (one.time, one.event) if isinstance(one, Survival) else (one,)
+        name: tuple(getattr(one, part) for part in _PARTS if hasattr(one, part)) or (one,)
         for name, one in outcomes.items()
     }
     cautions.emit(many.alike(warnings, columns))

@@ -167,7 +167,9 @@ def analyze(
     ] = None,
     repeats: Annotated[int | None, _method("N", "Average dvds over N sets of folds.")] = None,
     learners: Annotated[str | None, _method("NAME", "boosting, for dvds.")] = None,
-    scale: Annotated[str, _method("NAME", "difference, risk_ratio or odds_ratio.")] = "difference",
+    scale: Annotated[
+        str | None, _method("NAME", "difference (default), ratio (or risk_ratio) or odds_ratio.")
+    ] = None,
     propensity: Annotated[
         str | None,
         _method(

@@ -1,22 +1,26 @@
-"""The steps of selection after the treatment. Each is a folder that has all there is of it.
+"""Kinds of treatment, steps of selection and statistics. Each is a folder with all there is of it.
 
 `feature.py` says what a folder provides.
 """
 
 import functools
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxsens._features.feature import Feature
 
 # The one registration. Dropout follows censoring, to whose step it gives a model.
-FOLDERS = "periods", "censoring", "dropout"
+FOLDERS = (
+    *("periods", "dose", "cap", "censoring", "dropout"),
+    *("rate", "quantile", "coefficient", "own_statistic"),
+)
 
 
 def modules(name: str) -> list[Any]:
-    """Each folder's module of this name. They load on first use, so that `--help` is quick."""
-    return [importlib.import_module(f"{__name__}.{folder}.{name}") for folder in FOLDERS]
+    """The folders' modules of this name. They load on first use, so that `--help` is quick."""
+    paths = (f"{__name__}.{folder}.{name}" for folder in FOLDERS)
+    return [importlib.import_module(path) for path in paths if importlib.util.find_spec(path)]
 
 
 @functools.cache

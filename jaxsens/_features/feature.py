@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import numpy as np
 
+    from jaxsens._analysis.diagnostics.diagnose import Description
     from jaxsens._analysis.diagnostics.weighting import Weighting
     from jaxsens._analysis.options.arguments import Options
     from jaxsens._analysis.options.labels import Naming
@@ -18,12 +19,13 @@ if TYPE_CHECKING:
     from jaxsens._tables.reading import Reading
     from jaxsens._tables.sample import Sample
     from jaxsens._tables.table import Table
+    from jaxsens.core._parts import Study
 
 
 class Feature:
     """A subclass has no state. Its methods are called in the order in which they stand here.
 
-    It needs `name`, `read`, `facts` and `wording`. The others do nothing until they are overridden.
+    It needs `name`, `facts` and `wording`. The others do nothing until they are overridden.
     """
 
     name: str  # in messages, in the table of conflicts, and in a saved result
@@ -54,17 +56,25 @@ class Feature:
         return ()
 
     def read(self, sample: Sample, reading: Reading) -> Sample:
-        """Add its `SampleStep` to the sample."""
-        raise NotImplementedError
+        """Add its `SampleStep` to the sample, or the `details` that `prepare` needs."""
+        return sample
 
     def add_names(self, naming: Naming, options: Options, sample: Sample) -> None:
         """Add the columns that its sentences name, beside its covariates, for `labels=`."""
+
+    def prepare(self, job: Job) -> Job:
+        """Give the job its `statistic`, or change its method. The sample is final by now."""
+        return job
+
+    def describe(self, job: Job, found: Weighting) -> Description | None:
+        """The diagnostics of the weights, if those of two arms do not apply."""
+        return None
 
     def cautions(self, job: Job, found: Weighting) -> Iterable[str]:
         """Its own warnings. Positivity, balance and heavy losses are checked for every step."""
         return ()
 
-    def facts(self, job: Job, live: np.ndarray) -> dict[str, Any]:
+    def facts(self, job: Job, study: Study, live: np.ndarray) -> dict[str, Any]:
         """A JSON value for each key in `saved`. The `live` rows are in the compared arms.
 
         Imputations are pooled only if their facts are the same, but for counts, named `n_...`.
@@ -74,3 +84,7 @@ class Feature:
     def wording(self, setting: Setting) -> Wording:
         """Its sentences. They come from `setting.facts` alone, so a loaded result has them too."""
         raise NotImplementedError
+
+    def null(self, setting: Setting, usual: float | None) -> float | None:
+        """The value of the estimate that means no effect."""
+        return usual

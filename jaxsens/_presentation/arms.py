@@ -14,9 +14,11 @@ def caption(setting: Setting) -> str:
 
 
 def cells(table: pd.DataFrame, setting: Setting) -> list[list[str]]:
-    """A header and rows, from `arm_means` or `curves`."""
+    """A header and rows, from `arm_means`, `curves` or `dose_response`."""
+    if "arm" not in table:
+        return [row[1:] for row in cells(table.assign(arm="")[["arm", *table]], setting)]
     show, question = text.number_format(table), table.columns[1]
-    name = {"Lambda": "Λ", "time": "Time"}[question]
+    name = {"Lambda": "Λ", "time": "Time", "dose": "Dose"}[question]
     found = [["Arm", name, "Range of estimates", f"{setting.level} confidence interval"]]
     asked = text.column(table[question], lambda value: f"{value:.5g}")
     for first, value, row in zip(

@@ -39,11 +39,14 @@ class Wording(NamedTuple):
     brief: str = ""  # a clause for the heading of a printed result
     held: str = ""  # its own Λ if that is above 1, as in "the censoring's Λ = 2"
     # These take the place of the usual words.
+    effect: str = ""  # for "average treatment effect", if the estimate is no contrast of means
+    meaning: str = ""  # a sentence on what Λ is
     measure: str = ""
     scale: str = ""
     treatment: str = ""
     arms: str = ""  # how many rows each has
     propensities: str = ""  # a sentence on their model
+    one_number: str = ""  # what the estimate is, if it is no contrast of two arms
 
 
 class Picture(NamedTuple):
@@ -91,6 +94,7 @@ class Setting:
     lipschitz: str | None
     power: str | None = None  # of Λ, in each row
     model: str | None = None  # a sensitivity model of the user's, whose Λ is no odds ratio
+    searched: bool = False  # The bounds come from a local search.
     alpha: float
     n_boot: int
     seed: int | None  # None if nothing was drawn from it
@@ -190,6 +194,11 @@ class Setting:
         return self.scale != "difference"
 
     @property
+    def has_e_value(self) -> bool:
+        """Whether the estimate is a ratio of risks, means or rates."""
+        return self.scale in ("risk_ratio", "ratio") and not self.wording.effect
+
+    @property
     def level(self) -> str:
         return f"{100 * (1 - self.alpha):g}%"
 
@@ -218,7 +227,8 @@ class Setting:
 
     @property
     def scale_name(self) -> str:
-        return self.wording.scale or self.scale.replace("_", " ")
+        usual = "ratio of means" if self.scale == "ratio" else self.scale.replace("_", " ")
+        return self.wording.scale or usual
 
     @property
     def quantity(self) -> str:
@@ -235,6 +245,8 @@ class Setting:
             column = f"{column} ({treated} against {control})"
         effect, among = f"of {column} on {self.measure}", _AMONG.get(self.estimand)
         name = f"average effect {effect}{among}" if among else f"average treatment effect {effect}"
+        if self.wording.effect:
+            name = f"{self.wording.effect} {effect}{among or ''}"
         return name + where + (f" ({self.scale_name})" if self.ratio else "")
 
     @property
@@ -281,7 +293,7 @@ class Findings:
 def e_values(findings: Findings) -> dict[str, float] | None:
     """VanderWeele and Ding's, for the `estimate` of a risk ratio and for its `ci`."""
     row, null = findings.unconfounded, findings.null
-    if findings.setting.scale != "risk_ratio" or row is None or null is None:
+    if not findings.setting.has_e_value or row is None or null is None:
         return None
 
     def e_value(ratio: float) -> float:

@@ -179,7 +179,7 @@ def _confounding(setting: Setting) -> Iterator[str]:
         return
     event = "responding" if setting.treatment is None else "treatment"
     event = "being in an arm" if setting.n_further and not setting.has_plans else event
-    yield (
+    yield setting.wording.meaning or (
         f"Hidden confounding of strength Λ may raise or lower any row's odds of {event} by a "
         "factor of up to Λ (Zhao, Small and Bhattacharya, 2019)."
     )
@@ -189,6 +189,13 @@ def _confounding(setting: Setting) -> Iterator[str]:
             "where that is 0 is taken to be unconfounded."
         )
     yield setting.wording.confounding
+    if setting.searched:
+        yield (
+            "The bounds were found by a local search over the weights, from several starts. Each "
+            "is attained, but they can fall short of the true extremes."
+        )
+    elif not setting.learners and not setting.has_plans:
+        yield "The bounds are exact: they are the estimate's extremes over all such weights."
     if setting.lipschitz is not None:
         yield (
             f"The log of that factor was taken to be smooth, with Lipschitz constant "

@@ -1,6 +1,6 @@
 """The plots of one result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -160,8 +160,24 @@ def overlap(
     return panel.finish(f"Fitted propensity{of}", "Share of the arm")
 
 
-def balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
-    """Standardised differences before and after weighting, the largest at the top."""
+def doses(
+    weighted: Mapping[str, tuple[np.ndarray, np.ndarray | None]], ax: "Axes | None"
+) -> "Axes":
+    """The histogram of the doses under two sets of weights, which should leave it much the same."""
+    panel = Panel(ax)
+    styles: Any = (
+        {"fill": True, "color": panel.colours.pale},
+        {"color": panel.colours.blue, "lw": 1.4},
+    )
+    for (name, (values, weights)), style in zip(weighted.items(), styles, strict=True):
+        heights, edges = np.histogram(values, 40, weights=weights)
+        panel.ax.stairs(heights / heights.sum(), edges, label=name, **style)
+    panel.ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
+    return panel.finish("Dose", "Share of the rows")
+
+
+def balance(table: pd.DataFrame, ax: "Axes | None", measure: str) -> "Axes":
+    """A measure of imbalance before and after weighting, the largest at the top."""
     panel, size = Panel(ax, balance_size(table)), table.abs()
     ax, width, line = panel.ax, 0.48 * panel.width, 1.25 * panel.small
     size = size.iloc[np.argsort(size.max(axis=1).to_numpy(), kind="stable")[-_MOST_BALANCED:]]
@@ -187,7 +203,7 @@ def balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     ax.set(xlim=(0, None), ylim=(-0.5, count - 0.5))
     cut = f" (largest {len(worst)} of {len(table):,})" if len(worst) < len(table) else ""
     panel.name_rows(list(worst.index), width, height / count)
-    panel.finish(f"Absolute standardised difference{cut}")
+    panel.finish(f"Absolute {measure}{cut}")
     panel.name_rows(list(worst.index), width, panel.settle()[1] / count)
     panel.settle()
     return ax

@@ -22,7 +22,7 @@ def _percentiles(setting: Setting) -> bool:
 
 # Several features cite it.
 STRUCTURAL_MODELS = Reference(
-    "Weights for loss to follow-up, and for treatment over periods",
+    "Marginal structural models, and weights for periods, doses and loss to follow-up",
     "Robins, J. M., Hernán, M. A. and Brumback, B. (2000). Marginal structural models and causal "
     "inference in epidemiology. Epidemiology, 11, 550–560.",
 )
@@ -104,7 +104,7 @@ REFERENCES = (
         "The E-value",
         "VanderWeele, T. J. and Ding, P. (2017). Sensitivity analysis in observational research: "
         "introducing the E-value. Annals of Internal Medicine, 167, 268–274.",
-        lambda setting: setting.scale == "risk_ratio",
+        lambda setting: setting.has_e_value,
     ),
 )
 
@@ -112,4 +112,4 @@ REFERENCES = (
 def references(setting: Setting) -> list[Reference]:
     """Those of the methods that this analysis used."""
     more = (reference for feature in setting.features for reference in feature.references)
-    return [reference for reference in (*REFERENCES, *more) if reference.used(setting)]
+    return [one for one in dict.fromkeys([*REFERENCES, *more]) if one.used(setting)]

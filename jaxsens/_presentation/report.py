@@ -135,7 +135,8 @@ def _page(chapter: Chapter) -> dict[str, object]:
         "arms": text.arms_cells(found.arms),
         "largest": [] if found._rows is None else _largest(found.largest_weights),
         "further": list(text.further_cells(found)),
-        "balance": text.balance_sentence(found.balance),
+        "of_dose": text.is_of_dose(found.arms),
+        "balance": text.balance_sentence(found),
         "dropped_rows": found.dropped_rows,
         "dropped_columns": listing(found.dropped_columns, 100) or "none",
         "failed": found.failed_resamples,
@@ -146,6 +147,9 @@ def _page(chapter: Chapter) -> dict[str, object]:
 
 def _largest(rows: pd.DataFrame) -> list[list[object]]:
     shares = (f"{share:.2%}" for share in rows["share"])
+    if "dose" in rows:
+        cells = zip(rows.index, (f"{dose:g}" for dose in rows["dose"]), shares, strict=True)
+        return [["Row", "Dose", "Share of the weight"], *map(list, cells)]
     columns = rows.index, rows["arm"], text.probabilities(rows["propensity"]), shares
     header = ["Row", "Arm", "Propensity", "Share of the arm's weight"]
     return [header, *map(list, zip(*columns, strict=True))]

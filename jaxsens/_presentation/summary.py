@@ -26,7 +26,7 @@ def as_text(findings: Findings) -> str:
         *map(text.wrap, conclusions(findings)),
         *_arm_means(findings),
         text.aligned(text.arms_cells(found.arms)),
-        *([text.wrap(text.balance_sentence(found.balance))] if len(found.balance) else []),
+        *([text.wrap(text.balance_sentence(found))] if len(found.balance) else []),
         *text.further_tables(found),
         *text.warning_lines(found.warnings),
     ]

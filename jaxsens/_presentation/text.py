@@ -142,6 +142,8 @@ def details(findings: Findings) -> str:
         line += f"; ridge penalty {setting.penalty:g}"
     if setting.wording.brief:
         line += f"; {setting.wording.brief}"
+    if setting.searched:
+        line += "; bounds by local search"
     if setting.trim is not None and setting.n_kept is not None:
         line += f"; trimming keeps {setting.kept}"
     if dropped:
@@ -176,8 +178,22 @@ def brief_html(findings: Findings) -> str:
     )
 
 
+def is_of_dose(arms: pd.DataFrame) -> bool:
+    """Whether these `Diagnostics.arms` describe a dose."""
+    return "dose_min" in arms
+
+
+def balance_measure(arms: pd.DataFrame) -> str:
+    """What the table of balance holds."""
+    return "correlation with the dose" if is_of_dose(arms) else "standardised difference"
+
+
 def arms_cells(arms: pd.DataFrame) -> list[list[str]]:
     """`Diagnostics.arms` as a header and rows."""
+    if is_of_dose(arms):
+        rows, least, greatest, size, share = arms.iloc[0]
+        row = [f"{rows:,.0f}", f"{least:g} to {greatest:g}", f"{size:,.0f}", f"{share:.2%}"]
+        return [["Rows", "Doses", "Effective size", "Largest weight"], row]
     cells = [["Arm", "Rows", "Propensities", "Effective size", "Largest weight"]]
     ends = iter(probabilities(arms[["propensity_min", "propensity_max"]].to_numpy().ravel()))
     for name, (rows, _, _, size, share, *imbalance) in zip(
@@ -221,13 +237,13 @@ def further_tables(found: Any) -> list[str]:
     return [f"{caption}:\n\n{aligned(cells)}" for caption, cells in further_cells(found, 24)]
 
 
-def balance_sentence(balance: pd.DataFrame) -> str:
-    """The worst imbalance, before and after weighting."""
-    if not len(balance):
+def balance_sentence(found: Any) -> str:
+    """The worst imbalance in some `Diagnostics`, before and after weighting."""
+    if not len(found.balance):
         return "There are no covariates to balance."
-    size = balance.abs()
+    size, measure = found.balance.abs(), balance_measure(found.arms)
     return (
-        f"The largest standardised difference is {size['before'].max():.2f} before weighting "
+        f"The largest {measure} is {size['before'].max():.2f} before weighting "
         f"({size['before'].idxmax()}) and {size['after'].max():.2f} after "
         f"({size['after'].idxmax()})."
     )
@@ -239,5 +255,5 @@ def diagnostics(found: Any) -> str:
         f"Dropped rows: {found.dropped_rows:,}. Dropped columns: "
         f"{listing(found.dropped_columns) or 'none'}. Failed resamples: {found.failed_resamples:,}."
     )
-    parts = [aligned(arms_cells(found.arms)), wrap(balance_sentence(found.balance)), wrap(counts)]
+    parts = [aligned(arms_cells(found.arms)), wrap(balance_sentence(found)), wrap(counts)]
     return "\n\n".join([*parts, *further_tables(found), *warning_lines(found.warnings)])

@@ -10,7 +10,7 @@ from jaxsens._runtime.engine import Engine, Question, SecondHalf, joined_means
 from jaxsens._runtime.progress import progress_bar
 from jaxsens.core import Bounds, Status
 from jaxsens.core import _parts as core
-from jaxsens.core._parts import Means, PyTree, Study, Weighted
+from jaxsens.core._parts import PyTree, Statistic, Study, Weighted
 
 _FLAGS = 16  # Binary outcomes are padded to a multiple of this.
 
@@ -120,7 +120,7 @@ class _Group(NamedTuple):
 
     steps: PyTree
     flags: PyTree  # of the binary ones, or None
-    others: list[tuple[Means, PyTree]]  # with their solvers
+    others: list[tuple[Statistic, PyTree]]  # with their solvers
 
 
 def _in_slices(
@@ -140,7 +140,7 @@ def _in_slices(
         asked = {i: one for i in members if isinstance(one := wanted[i], Asked)}
         flags, flipped = _flags(list(binary.values())) if binary else (None, [])
         steps = (core.in_float32(study) if float32 else study).steps[len(engine.study.steps) :]
-        others = [(Means.of(one.study), one.question.solvers) for one in asked.values()]
+        others = [(one.study.statistic, one.question.solvers) for one in asked.values()]
         groups.append(_Group(steps, flags, others))
         plans.append((binary, flipped, asked))
 
@@ -166,8 +166,8 @@ def _chain(run: Placement, trunk: Study, refitted: Weighted, groups: list[_Group
             if flags is not None:
                 shared = trunk.layout, trunk.method.estimand.own, flags
                 sums = run.each(core.tally, shared, *weighted.rows[:2])
-            for means, solvers in others:
+            for statistic, solvers in others:
                 with run.recycling():
-                    limits.append(run.fetch(means.limits(run, study, weighted, solvers)))
+                    limits.append(run.fetch(statistic.limits(run, study, weighted, solvers)))
             results.append((*run.fetch((weighted.rows.status, sums)), limits))
     return results

@@ -21,10 +21,7 @@ def worst_case_weights(engine: Engine, solvers: tuple[Solver, ...]) -> np.ndarra
     """
 
     def chain(run: Runner, study: Study) -> list[Array]:
-        frame, _, inputs, *_ = Means.of(study)
-        return [
-            run.once(core.worst_case_weights, frame, one, study.full, inputs) for one in solvers
-        ]
+        return [core.worst_case_weights(run, study, one) for one in solvers]
 
     found = engine.perform(chain)
     return _restored(engine.study, [(found[0][0], found[-1][1])])

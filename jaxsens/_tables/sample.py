@@ -31,7 +31,6 @@ class SampleStep(NamedTuple):
     time: np.ndarray | None = None  # at which each row passed it, or was lost
     # `(2, n)`: who got what each arm gives, if the step is a treatment and no loss.
     agrees: np.ndarray | None = None
-    details: Mapping[str, Any] = {}  # for its feature alone
 
     @property
     def is_loss(self) -> bool:
@@ -64,6 +63,8 @@ class Sample:
     # The treatment's own step, if the arms are plans that go on through later steps.
     first_step: SampleStep | None = None
     events: np.ndarray | None = None  # of a time to an event: who has had it by the horizon
+    dose: np.ndarray | None = None  # If the treatment is a number, all the rows are in arm 1.
+    details: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for one feature alone
     multipliers: np.ndarray | None = None  # (replicates, rows)
     replicates: ReplicateDesign | None = None
     survey: Survey | None = None
@@ -209,9 +210,10 @@ class Sample:
             return values[..., source] if isinstance(values, np.ndarray) else values
 
         names = "arm", "y", "scores", "covariates", "outcome_covariates", "multipliers", "events"
+        more = "extras", "first_step", "dose", "details"
         return dataclasses.replace(
             self,
-            **{name: take(getattr(self, name)) for name in (*names, "extras", "first_step")},
+            **{name: take(getattr(self, name)) for name in (*names, *more)},
             steps=tuple(map(take, self.steps)),
             kept=None if self.kept is None else self.kept.iloc[source],
             rows=rows[order],

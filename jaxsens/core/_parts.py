@@ -5,6 +5,7 @@ from jaxsens.core._base.derivatives import no_derivative
 from jaxsens.core._base.numerics import power_of_two
 from jaxsens.core._base.runner import INLINE, Runner
 from jaxsens.core._base.typing import HostOrDevice, PyTree
+from jaxsens.core._base.user_code import UserCode
 from jaxsens.core._fitting import folds
 from jaxsens.core._fitting.basis import Basis, HostCovariates, Whitening, whiten
 from jaxsens.core._fitting.linear import Regression
@@ -47,10 +48,12 @@ from jaxsens.core._problem.questions import (
     shift_solver,
     worst_case_weights,
 )
-from jaxsens.core._problem.scales import SCALES, arm_means, contrast
+from jaxsens.core._problem.scales import SCALES, arm_means, contrast, usual_scale
+from jaxsens.core._problem.statistics import Search
 from jaxsens.core._problem.study import other_covariates, with_later_steps, with_strength
 from jaxsens.core._problem.tallies import risk_limits, tally
-from jaxsens.core._problem.values import Data, Study, Weighted
+from jaxsens.core._problem.values import Data, Statistic, StatisticData, Study, Weighted
+from jaxsens.core._selection.cap import as_cap
 from jaxsens.core._selection.logit import loss_by_logit
 from jaxsens.core._selection.modelled import ModelledStep
 from jaxsens.core._selection.protocol import StepData

@@ -58,10 +58,19 @@ OPTIONS = {
     "Dropout": {"dropout": jaxsens.Dropout(Lambda=1.5)},
     "Periods": {"covariates": None, "treatment": jaxsens.Periods(PERIODS)},
     "repeats": {"repeats": 2, "estimator": "dvds"},
+    "hazard_ratio": {"outcome": jaxsens.Survival("time", "event", measure="hazard_ratio")},
+    "entry": {"outcome": jaxsens.Survival("time", "event", horizon=6, entry="time // 4")},
+    "Rate": {"outcome": jaxsens.Rate("event", "time")},
+    "Quantile": {"statistic": jaxsens.Quantile(0.5)},
+    "Coefficient": {"statistic": jaxsens.Coefficient("a * x0", "a:x0")},
+    "Statistic": {"statistic": jaxsens.Statistic(lambda w, a, y: (w * a) @ y**2 / (w @ a))},
+    "Dose": {"treated": 1, "control": 0, "treatment": jaxsens.Dose("x0 / 4 + 9 * e")},
+    "max_weight": {"max_weight": 1.9},
 }
 MESH = jax.make_mesh((2,), ("rows",))
 UNSHARDED = "quantile_balancing dvds guarded Replicates resamples Survival three frequency"
 UNSHARDED += " cluster lipschitz calibrated ridge your dropout Periods"
+UNSHARDED += " hazard_ratio entry Rate Quantile Coefficient Statistic Dose"
 PAIRS = [
     pair
     for pair in itertools.combinations(OPTIONS, 2)
@@ -93,6 +102,8 @@ def run(*names):
         )
     if {"dvds", "poisson"} == set(names):
         options |= {"n_boot": 2, "interval": "percentile"}
+    if {"three", "Coefficient"} == set(names):
+        options["statistic"] = jaxsens.Coefficient("arm * x0", "arm:x0")
     if "dropout" in options:
         options.setdefault("outcome", "left")
     return analyze(DATA, lambdas=[1, 1.7], **options).to_frame()

@@ -1,4 +1,4 @@
-"""Dropout, competing risks, periods and calibration give the reference values."""
+"""Dropout, competing risks, periods, calibration and other statistics give the reference values."""
 
 import numpy as np
 import pandas as pd
@@ -71,3 +71,38 @@ def test_calibrated(study, estimand, rows, fish, fish_folder):
         data, options = pd.read_csv(fish_folder / "job_training.csv"), JOB_TRAINING
     result = check(rows, data, RELATIVE, estimand=estimand, propensity="calibrated", **options)
     assert result.diagnostics.balance["after"].abs().max() < 1e-7
+
+
+def hazards(time="dtime", **options):
+    return {"outcome": Survival(time, "death", measure="hazard_ratio", **options)}
+
+
+OF_ROTTERDAM = {
+    "hazard_ratio": hazards(),
+    "hazard_ratio_by_1826": hazards(horizon=1826),
+    "hazard_ratio_by_age": hazards("365 * age + dtime", entry="365 * age"),
+    "rate_ratio": {"outcome": jaxsens.Rate("death", "dtime"), "scale": "ratio"},
+}
+OF_NHEFS = {
+    "interaction": {"statistic": jaxsens.Coefficient("qsmk * sex", "qsmk:sex")},
+    "median": {"statistic": jaxsens.Quantile(0.5)},
+    "max_weight_5": {"max_weight": 5},
+    "max_weight_99%": {"max_weight": "99%"},
+    "dose": {
+        "treatment": jaxsens.Dose("smkintensity82_71", degree=2),
+        "treated": 20,
+        "control": 0,
+        "subset": "smokeintensity <= 25",
+    },
+}
+
+
+@cases("statistics", "analysis")
+def test_other_statistics(analysis, rows, request):
+    if analysis in OF_NHEFS:
+        data = jaxsens.datasets.load_nhefs().join(reference("nhefs_dose")).dropna()
+        options = {"treatment": "qsmk", **NHEFS, **OF_NHEFS[analysis]}
+    else:
+        data = pd.read_csv(request.getfixturevalue("fish_folder") / "rotterdam.csv")
+        options = {"treatment": "hormon", "covariates": ROTTERDAM, **OF_ROTTERDAM[analysis]}
+    check(rows, data, ABSOLUTE, **options)

@@ -84,6 +84,24 @@ def shifts(job: Job, design: DesignMatrix, before: np.ndarray, after: np.ndarray
     return pd.DataFrame({"size": (new - old) / spread, "leverage": reach / spread}, names)
 
 
+def correlations(
+    job: Job, values: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> pd.DataFrame:
+    """Each covariate's correlation with these values, under two sets of weights."""
+    design, everyone = job.sample.covariates, np.ones(len(values), bool)
+    names, columns, levels = _layout(design)
+    positive = 1 + (values - values.min()) / np.ptp(values)
+    groups = [(v, everyone) for v in (before, after, before * positive, after * positive)]
+    means, squares = _moments(job, design, groups, _anchor(design, before), columns, levels)
+    spread, found = np.sqrt(np.maximum(squares - means[:2] ** 2, 0)), {}
+    spread[spread == 0] = np.inf
+    for i, (name, weights) in enumerate({"before": before, "after": after}.items()):
+        mean = np.average(positive, weights=weights)
+        deviation = np.sqrt(np.average((positive - mean) ** 2, weights=weights))
+        found[name] = (means[2 + i] - means[i]) * mean / deviation / spread[i]
+    return pd.DataFrame(found, names)
+
+
 def _anchor(design: DesignMatrix, weights: np.ndarray) -> np.ndarray:
     """A row about which sums keep their digits. Sparse columns are summed about zero."""
     (matrix, dense, *_), anchor = split(design.matrix), np.zeros(len(design.names))

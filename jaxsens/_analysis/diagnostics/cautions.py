@@ -25,6 +25,7 @@ from jaxsens._errors import AnalysisWarning, listing, printable
 from jaxsens.core import Status
 from jaxsens.core._parts import MAX_FAILED_SHARE
 
+_DISAGREEMENT = 0.01
 _FEW_LOST = 20  # A resample may leave a model too few of them to fit.
 
 
@@ -67,6 +68,7 @@ def collect(
         *sampling_cautions.collect(job),
         *design_cautions.collect(job, found),
         *_overfitting(job, found),
+        *_several_extremes(evidence),
         *_not_nested(job, evidence),
         *_not_widening(job, evidence),
         *of_weights.options,
@@ -100,7 +102,7 @@ def _failures(job: Job, failures: Mapping[str, int], evidence: Evidence) -> Iter
         remedy = "A simpler model or more rows in the smaller arm would help."
         if Status.SHORT_FOLLOW_UP.message in failures:
             remedy = "An earlier horizon would help."
-        elif set(failures) == {Status.UNDEFINED.message} and job.ratio:
+        elif set(failures) == {Status.UNDEFINED.message} and job.ratio and job.by_arm:
             remedy = "scale='difference' would help."
         loss = job.sample.loss
         if loss and loss.covariates and (count := job.sample.count(~loss.response)) < _FEW_LOST:
@@ -125,6 +127,25 @@ def _overfitting(job: Job, found: Weighting) -> Iterator[str]:
             f"The quantile regression has {columns:,} columns for the {sizes[arm]:,} rows of the "
             f"{found.names[arm]} arm, so it overfits and the bounds may be too narrow. Cross-fit "
             "it with folds=5, or give fewer outcome_covariates."
+        )
+
+
+def of_search(job: Job, evidence: Evidence) -> Iterator[str]:
+    """For a later question, whose searches are its own."""
+    codes, counts = np.unique(evidence.draws.status, return_counts=True)
+    failures = {Status(code).message: int(n) for code, n in zip(codes, counts, strict=True) if code}
+    yield from _failures(job, failures, evidence)
+    yield from _several_extremes(evidence)
+
+
+def _several_extremes(evidence: Evidence) -> Iterator[str]:
+    shares = evidence.disagreement
+    if shares is not None and (apart := shares > _DISAGREEMENT).any():
+        yield (
+            f"At Λ = {listing(f'{value:g}' for value in np.unique(evidence.lambdas[apart]))}, "
+            f"searches from different starts disagree by up to {shares.max():.0%} of a bound's "
+            "distance from the estimate. The widest is shown, but the statistic has several local "
+            "extremes, so the bounds and the interval may be too narrow."
         )
 
 

@@ -25,7 +25,7 @@ def on_coverage(job: Job, doubt: str) -> str:
     """A doubt about the interval, with the option that helps."""
     if job.method.guarded:
         return "The guarded interval is meant for that."
-    if job.sample.modelled or job.sample.has_plans:
+    if job.sample.modelled or job.sample.has_plans or job.statistic or job.method.cap:
         return doubt
     if job.method.estimator.guards:
         return f"{doubt} interval='guarded' is meant for that."
@@ -39,7 +39,7 @@ def _no_variation(job: Job, found: Weighting) -> Iterator[str]:
     if least == most:
         where = "" if sample.span[0] == sample.span[1] else " that the estimate uses"
         yield f"The outcome {sample.outcome!r} is {least:g} in every row{where}."
-    elif job.ratio:
+    elif job.ratio and job.by_arm:
         for name, (low, high) in zip(("control", "treated"), spans, strict=True):
             if high == scale.least or low == scale.greatest:
                 yield (
@@ -57,11 +57,12 @@ def _no_variation(job: Job, found: Weighting) -> Iterator[str]:
 
 def constant_arm(sample: Sample, live: np.ndarray) -> str | None:
     """A compared arm in which the `live` rows all have the same outcome."""
-    outcomes = sample.y if sample.events is None else sample.events
     for arm, name in enumerate(("control", "treated") if sample.treatment else ()):
-        own = outcomes.compress(live & (sample.arm == arm)).astype(float, copy=False)
+        rows = live & (sample.arm == arm)
+        own = sample.y.compress(rows)
         low, high = sample.peers.span(own[~np.isnan(own)])
-        if low == high:
+        events = None if sample.events is None else sample.events[rows]
+        if low == high if events is None else not events.any() or (events.all() and low == high):
             return name
     return None
 
@@ -80,7 +81,7 @@ def _few_clusters(job: Job, found: Weighting) -> Iterator[str]:
             f"There are only {len(clusters):,} clusters{where}. With fewer than {_FEW_CLUSTERS} "
             "degrees of freedom, the interval tends to be too narrow."
         )
-    elif fewest < _FEW_IN_ARM and job.sample.treatment is not None:
+    elif 0 < fewest < _FEW_IN_ARM and job.sample.treatment is not None:
         yield f"One arm lies in only {fewest} clusters, so the interval may be too narrow."
 
 
@@ -96,6 +97,7 @@ def _few_events(job: Job, found: Weighting) -> Iterator[str]:
         thin = (events <= _FEW_EVENTS) & (2 * events < sizes)
         if thin.any() and events.any() and 5 * events.sum() < 4 * sizes.sum():
             names = ["control", "treated"] if sample.treatment else ["", "responding"]
+            names = names if sample.dose is None else ["", "analysed"]
             counts = " and ".join(
                 f"{events[i]:,.0f} of {sizes[i]:,.0f} {names[i]} rows" for i in (1, 0) if sizes[i]
             )

@@ -18,7 +18,7 @@ from jaxsens._solvers.learning.sharp import Sharp
 from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._threads import pieces
 from jaxsens.core import Status
-from jaxsens.core._parts import Means, ModelledStep, Study
+from jaxsens.core._parts import ModelledStep, Study
 
 _LARGEST = 10
 _BINS = 5
@@ -61,6 +61,11 @@ def diagnose(
 def describe_weights(job: Job, study: Study) -> Description:
     """One pass over the covariates, and a few over the rows."""
     sample, found = job.sample, Weighting.of(job, study)
+    for feature in job.options.features:
+        if (own := feature.describe(job, found)) is not None:
+            return own._replace(
+                fields=own.fields | {"dropped_columns": _dropped_columns(job, study)}
+            )
     arm, many, peers = found.arm, sample.arms > 2, sample.peers
     totals = peers.sum(np.bincount(arm, found.weights, sample.arms))
     share = found.weights / np.where(totals > 0, totals, 1)[arm]
@@ -102,7 +107,7 @@ def describe_weights(job: Job, study: Study) -> Description:
         "dropped_columns": _dropped_columns(job, study),
         "_rows": RowDetail(
             pd.Series(sample.spread(propensity), sample.index.copy(), name="propensity"),
-            _largest(job, found, shown, each),
+            largest_weights(job, found, shown, each),
             {found.names[i]: histogram(i) for i in found.order},
         ),
     }
@@ -125,7 +130,10 @@ def _cause(job: Job, status: Status) -> str:
     return status.message
 
 
-def _largest(job: Job, found: Weighting, propensity: np.ndarray, share: np.ndarray) -> pd.DataFrame:
+def largest_weights(
+    job: Job, found: Weighting, propensity: np.ndarray, share: np.ndarray
+) -> pd.DataFrame:
+    """See `Diagnostics`."""
     counted = found.seen[found.arm] & (found.arm < 2) & (share > 0)
     top = np.empty(0, int)
     for rows in pieces(len(share)):
@@ -168,7 +176,7 @@ def _dropped_columns(job: Job, study: Study) -> tuple[str, ...]:
     fitted: list[tuple[DesignMatrix, ArrayLike]] = []
     if (kept := job.kept if study.treatment.kept is None else study.treatment.kept) is not None:
         fitted.append((sample.covariates, kept))
-    if (regression := Means.of(study).regression) is not None:
+    if (regression := getattr(study.statistic, "regression", None)) is not None:
         fitted.append((sample.outcome_covariates or sample.covariates, regression.basis.kept))
     later = [step.fitted for step in study.steps if isinstance(step, ModelledStep)]
     for step, model in zip(sample.modelled, later, strict=True):

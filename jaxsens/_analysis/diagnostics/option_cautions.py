@@ -26,6 +26,17 @@ def collect(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
             "odds of that second fit, not the real ones. weights= is for a survey's sampling "
             "weights. Leave it out, or give your own propensities as scores=."
         )
+    yield from _unread(job)
+
+
+def of_any_design(job: Job) -> Iterator[str]:
+    """Those that do not compare two arms."""
+    yield from _level(job)
+    yield from _unread(job)
+
+
+def _unread(job: Job) -> Iterator[str]:
+    given = job.options
     if _is_column(job):
         yield (
             f"lambdas has {len(given.lambdas):,} values, one for each row, like a column of the "

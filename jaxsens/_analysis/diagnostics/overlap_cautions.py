@@ -131,8 +131,9 @@ def _poor_overlap(job: Job, found: Weighting, poor: dict[int, _Overlap]) -> str:
     if sample.arms > 2 or job.method.estimator.learned or job.options.propensity == "calibrated":
         narrower = "subset="
     when = f" before {sample.loss.name}" if sample.loss else ""
+    capped = "Nothing was clipped." if np.min(found.capping) == 1 else "That is after the cap."
     return (
         f"Poor overlap: some propensities are {' or '.join(extremes)}. The effective sample size"
-        f"{when} is {', and '.join(sizes)}. Nothing was clipped. {on_coverage(job, _UNDERCOVERS)} "
+        f"{when} is {', and '.join(sizes)}. {capped} {on_coverage(job, _UNDERCOVERS)} "
         f"For a population where both arms occur, see {narrower}."
     )

@@ -58,6 +58,8 @@ def _treatment(job: Job, found: Weighting, balance: Balance) -> Iterator[str]:
         remedy = "add squares or interactions to the covariates, or see propensity='calibrated'"
         if job.method.penalised:
             remedy = "give a smaller penalty, as propensity=jaxsens.core.RidgeLogistic(penalty)"
+        if np.min(found.capping) < 1:
+            remedy = f"raise max_weight, whose cap undoes some of the weighting; or {remedy}"
         yield (
             f"Imbalance: after weighting, {'; and '.join(faults)}. So the estimate may be biased, "
             f"whatever Λ is. If the arms overlap, {remedy}."

@@ -32,6 +32,7 @@ def passages(job: Job, found: Weighting, arm: int) -> Iterator[Passage]:
     weights, own, other = found.population_weights, found.own[arm], found.other[arm]
     for step, odds in zip(steps, found.step_odds, strict=False):
         passed, factor = passed & step.passes(arm), own + other * odds
+        factor = factor * found.capping if step is steps[0] else factor
         weights = np.where(passed, weights * factor, 0)
         yield Passage(step, passed, factor, before, weights)
         before, own, other = weights, 1, 1

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 class RowDetail(NamedTuple):
     """The diagnostics that are about single rows. They are not saved."""
 
-    propensity: "pd.Series[float]"
+    propensity: "pd.Series[float] | None"  # None for a dose
     largest_weights: pd.DataFrame
     by_arm: Mapping[str, tuple[np.ndarray, np.ndarray | None]]  # propensities, and their counts
 
@@ -34,10 +34,11 @@ class Diagnostics:
             more arms the propensity is that of the arm itself, and `imbalance` is the largest
             standardised difference between the weighted arm and everyone. With `Periods` the
             propensity is the chance of the row's own treatments, and the balance is of the first
-            period's covariates.
+            period's covariates. A `Dose` has one row, with `dose_min` and `dose_max`.
         balance: For each design column and each level of a factor, the standardised difference
             between the arms `before` and `after` weighting. Both use the pooled standard deviation
-            before weighting. With `Survival`, the weights are those before any censoring.
+            before weighting. With `Survival`, the weights are those before any censoring. With a
+            `Dose`, it has each column's correlation with the dose.
         dropped_rows: How many rows `missing="drop"` left out.
         dropped_columns: The constant or collinear design columns.
         failed_resamples: How many resamples gave no bounds.
@@ -82,7 +83,11 @@ class Diagnostics:
     @property
     def propensity(self) -> "pd.Series[float]":
         """Each row's fitted probability of treatment or response, indexed like the table."""
-        return self._detail("propensity").propensity
+        if (values := self._detail("propensity").propensity) is None:
+            raise InputError(
+                "A dose has no propensity. For its weights, see worst_case_weights(1)."
+            )
+        return values
 
     @property
     def largest_weights(self) -> pd.DataFrame:
@@ -90,15 +95,17 @@ class Diagnostics:
         return self._detail("largest_weights").largest_weights
 
     def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each arm's histogram of propensities."""
+        """Draw each arm's histogram of propensities; or the dose's, before and after weighting."""
         arms = self._detail("plot_overlap()").by_arm
+        if text.is_of_dose(self.arms):
+            return plots.doses(arms, ax)
         plain = {name: name if len(arms) > 2 else text.capitalised(name) for name in arms}
         names = plain | dict(self._labels.arms)
         return plots.overlap([(names[name], values) for name, values in arms.items()], ax)
 
     def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the standardised differences before and after weighting."""
-        return plots.balance(self._labelled().balance, ax)
+        return plots.balance(self._labelled().balance, ax, text.balance_measure(self.arms))
 
     def _labelled(self) -> "Diagnostics":
         """A copy to be shown, whose tables have labels in place of names."""

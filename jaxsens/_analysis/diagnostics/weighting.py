@@ -36,6 +36,7 @@ class Weighting(NamedTuple):
     # Against passing each step that has a model, the treatment's first. Empty if that is all.
     step_odds: tuple[np.ndarray, ...]
     arms: int  # see `Sample`
+    capping: np.ndarray | float = 1.0  # the factor by which `max_weight` cuts each weight
 
     @classmethod
     def of(cls, job: Job, study: Study) -> "Weighting":
@@ -63,6 +64,9 @@ class Weighting(NamedTuple):
             log_odds = np.broadcast_to(own_history, (len(names), len(arm)))
         stages = base, population, weights, weights
         found = cls(names, arm, log_odds, own, other, seen, *stages, steps, sample.arms)
+        if study.capping is not None:
+            factors = _by_row(study, lambda shard: np.asarray(shard.capping[0]))  # type: ignore[index]
+            found = found._replace(capping=factors)
         if sample.loss:
             found = found._replace(before_losses=found._by_treatment())
         if sample.arms > 2:  # The estimate has no use for the further arms, so it gives them 0.
@@ -98,6 +102,7 @@ class Weighting(NamedTuple):
         mass *= self.other[self.arm]
         mass += self.own[self.arm]
         mass *= self.population_weights
+        mass *= self.capping
         return mass
 
     def target(self, arm: int) -> np.ndarray:

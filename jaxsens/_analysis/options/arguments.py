@@ -32,6 +32,7 @@ from jaxsens.core._parts import (
     check_model,
     check_together,
     unused_options,
+    usual_scale,
 )
 
 DEFAULT_LAMBDAS = 1, 1.5, 2
@@ -41,7 +42,7 @@ MAX_RESAMPLES = 10_000_000
 MAX_LAMBDAS = 10_000
 MAX_DRAWS = 100_000_000
 MAX_LAMBDA = 1e9
-_TRUNCATION = re.compile(r"trunc|clip|winsor|(?<![a-z])cap|max_?weight|weight_?max", re.IGNORECASE)
+_TRUNCATION = re.compile(r"trunc|clip|winsor|(?<![a-z])cap|maxweight|weight_?max", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,7 +65,8 @@ class Options:
     cluster: Any = None
     strata: Any = None
     outcome_covariates: Any = None
-    scale: str = "difference"
+    scale: Any = None
+    statistic: Any = None
     propensity: Any = None
     scores: Any = None
     lipschitz: Lipschitz | None = None
@@ -75,6 +77,7 @@ class Options:
     subset: Any = None
     frequency: Any = None
     trim: Any = None
+    max_weight: Any = None
     folds: Any = None
     repeats: int | None = None
     learners: Any = None
@@ -118,6 +121,7 @@ class Options:
         filled = dataclasses.replace(
             self,
             estimand=usual if self.estimand is None else self.estimand,
+            scale=usual_scale(self.outcome) if self.scale is None else self.scale,
             interval=interval if self.interval is None else self.interval,
             folds=as_count("folds", folds, 2, MAX_FOLDS) if is_count(folds) else folds,
             repeats=None
@@ -138,6 +142,11 @@ class Options:
             seed=as_count("seed", self.seed, 0, 2**63 - 1),
             **{one.option: one.chosen(getattr(self, one.option)) for one in self.features},
         )
+        if self.statistic is not None and all(one.option != "statistic" for one in self.features):
+            raise InputError(
+                "statistic must be a jaxsens.Quantile(p), a jaxsens.Coefficient(formula, term) or "
+                f"a jaxsens.Statistic(function), not {self.statistic!r}."
+            )
         check_choice("scale", filled.scale, SCALES)
         check_choice("resampling", filled.resampling, RESAMPLINGS)
         check_choice("interval", filled.interval, INTERVALS)
@@ -146,7 +155,7 @@ class Options:
                 raise InputError("learners must be 'boosting' or a jaxsens.Learners(...).")
             check_choice("learners", self.learners, ["boosting"])
         filled.check_together()
-        unused = unused_options(vars(self), vars(filled))
+        unused = unused_options(vars(self), filled._chosen)
         if "propensity" in unused:
             check_choice("propensity", self.propensity, PROPENSITIES)
             filled = dataclasses.replace(filled, propensity="logit")
@@ -154,12 +163,17 @@ class Options:
 
     def check_together(self) -> None:
         """Refuse, by name, options that cannot go together."""
-        chosen = vars(self) | {
+        spelling = {"lipschitz=": "model=Lipschitz(...)"} if self.model else None
+        check_together(self._chosen, spelling)
+
+    @property
+    def _chosen(self) -> dict[str, Any]:
+        """As the table of conflicts names them."""
+        return vars(self) | {
             "power": self.model.power if type(self.model) is Marginal else None,
             "own_model": self.model if is_custom(self.model) else None,
             **{one.name: getattr(self, one.option) for one in self.features},
         }
-        check_together(chosen, {"lipschitz=": "model=Lipschitz(...)"} if self.model else None)
 
     def _lipschitz(self) -> Lipschitz | None:
         """It can be given as either of two options."""
@@ -186,11 +200,11 @@ def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
             advice = suggestion(name, known, 0.7)
-            if _TRUNCATION.search(name):
-                advice = "Weights are never truncated." + (
-                    " For poor overlap, trim= leaves out the rows with extreme propensities, and "
-                    "estimand='ato' gives them little weight."
-                ) * ("trim" in known)
+            if _TRUNCATION.search(name) and "max_weight" in known:
+                advice = (
+                    "max_weight= caps the weights, trim= leaves out the rows with extreme "
+                    "propensities, and estimand='ato' gives those rows little weight."
+                )
             raise InputError(f"Unknown option {name!r}. {advice}")
 
 

@@ -31,15 +31,15 @@ def named_outcomes(outcomes: Any, controls: Any) -> tuple[dict[Hashable, Any], l
 def _by_name(option: str, given: Any) -> dict[Hashable, Any]:
     if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
         raise InputError(
-            f"{option} must be a list of columns, expressions or Survival times, or a dict of "
-            f"them by name, not {type(given).__name__}. For one, give a list of one."
+            f"{option} must be a list of columns, expressions, Survival times or Rates, or a dict "
+            f"of them by name, not {type(given).__name__}. For one, give a list of one."
         )
     pairs = given.items() if isinstance(given, Mapping) else ((_name(one), one) for one in given)
     named: dict[Hashable, Any] = {}
     for name, outcome in pairs:
         if outcome is None or not isinstance(outcome, Hashable):
             raise InputError(
-                f"{option} must hold columns' names, expressions or Survival times, not "
+                f"{option} must hold columns' names, expressions, Survival times or Rates, not "
                 f"{type(outcome).__name__}."
             )
         if name in named:
@@ -51,6 +51,7 @@ def _by_name(option: str, given: Any) -> dict[Hashable, Any]:
 
 
 def _name(outcome: Any) -> Hashable:
-    """A time to an event goes by its event."""
-    event, cause = getattr(outcome, "event", outcome), getattr(outcome, "cause", None)
+    """A time to an event, or a rate, goes by its event."""
+    event = getattr(outcome, "event", getattr(outcome, "events", outcome))
+    cause = getattr(outcome, "cause", None)
     return event if cause is None else f"{event} = {cause}"

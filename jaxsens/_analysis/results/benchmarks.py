@@ -21,7 +21,7 @@ _SPARSE_WORK = 1000  # of a row or an entry, on that scale
 
 def covariate_names(job: Job) -> list[str]:
     """The table's columns that the propensity model uses, if there is one such model."""
-    if job.options.scores is not None or job.sample.has_plans:
+    if job.options.scores is not None or job.sample.has_plans or job.sample.dose is not None:
         return []
     # All the sparse covariates count as one, though a group may name any of them.
     sources = (names[:1] if SPARSE in names else names for names in job.sample.covariates.sources)
@@ -39,7 +39,7 @@ def is_quick(job: Job) -> bool:
 
 def as_groups(job: Job, groups: object) -> dict[str, set[str]]:
     """Check the user's named groups of covariates."""
-    _refuse_periods(job)
+    _check_one_propensity(job)
     if not isinstance(groups, Mapping):
         raise InputError("groups must map a name to its covariates: {'smoking': ['a', 'b']}.")
     known, checked = covariate_names(job), {}
@@ -60,7 +60,7 @@ def as_groups(job: Job, groups: object) -> dict[str, set[str]]:
 
 def benchmark(job: Job, study: Study, groups: Mapping[str, set[str]]) -> pd.DataFrame:
     """Refit without each group, and summarise by how much the population's odds change."""
-    _refuse_periods(job)
+    _check_one_propensity(job)
     found, design, engine = Weighting.of(job, study), job.sample.covariates, job.reopen(study)
     full, live = found.log_odds, found.in_population
     power = power_of(job.options.model, job.sample)
@@ -88,7 +88,12 @@ def benchmark(job: Job, study: Study, groups: Mapping[str, set[str]]) -> pd.Data
     return _table(groups, rows)
 
 
-def _refuse_periods(job: Job) -> None:
+def _check_one_propensity(job: Job) -> None:
+    if job.sample.dose is not None:
+        raise InputError(
+            "benchmark() cannot go with treatment=Dose(...): it measures changes in odds, and a "
+            "dose's Λ is a ratio of densities."
+        )
     if job.sample.has_plans:
         raise InputError(
             "benchmark() cannot go with treatment=Periods(...): each period has its own model. "

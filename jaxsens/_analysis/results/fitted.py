@@ -22,6 +22,8 @@ from jaxsens._analysis.run.job import Job
 from jaxsens._analysis.run.tipping import Search, TippingPoint, find_tipping_point
 from jaxsens._errors import InputError
 from jaxsens._features.censoring.curves import SurvivalCurves
+from jaxsens._features.dose.curve import DoseResponse
+from jaxsens._features.quantile.option import Quantile
 from jaxsens._presentation.findings import Figure, Setting
 from jaxsens._runtime import rowwise
 from jaxsens._solvers.bounding import Bounding
@@ -49,7 +51,7 @@ class Fitted(ResultSource):
 
     @functools.cached_property
     def arms(self) -> pd.DataFrame | None:  # type: ignore[override]
-        if self.job.sample.treatment is None:
+        if not self.job.by_arm:
             return None
         arms = self.evidence.arms.by_arm("Lambda", self.evidence.lambdas)
         return arms[arms.groupby("arm").cumcount() < self.asked].reset_index(drop=True)
@@ -104,11 +106,17 @@ class Fitted(ResultSource):
         self._whole("worst_case_weights()")
         again = Reopened(self)
         solvers = again.bounding.attaining(again.engine, float(self.one_lambda(strength)[0]))
-        lower, upper = rowwise.worst_case_weights(again.engine, solvers)
+        unit = 1 if self.job.statistic is None else self.job.sample.heaviest
+        lower, upper = unit * rowwise.worst_case_weights(again.engine, solvers)
         return self.job.sample.by_row({"lower": lower, "upper": upper})
 
     def influence(self, strength: object) -> pd.DataFrame:
         """See `Result`."""
+        if isinstance(self.job.options.statistic, Quantile):
+            raise InputError(
+                "influence() cannot go with statistic=Quantile(...): a quantile moves in jumps, so "
+                "its derivatives by the weights are zero."
+            )
         again, lambdas, sample = (
             Reopened(self),
             self.one_lambda(strength),
@@ -127,6 +135,14 @@ class Fitted(ResultSource):
         curves = SurvivalCurves(self.job, self.study, "plot_curves()")
         return curves.figure(float(self.one_lambda(strength)[0]), self.setting.labelled())
 
+    def dose_response(self, strength: object, at: object) -> pd.DataFrame:
+        curve = DoseResponse(self.job, self.study, "dose_response()")
+        return curve.table(self.one_lambda(strength), curve.doses(at))
+
+    def drawn_dose_response(self, strength: object) -> Figure:
+        curve = DoseResponse(self.job, self.study, "plot_dose_response()")
+        return curve.figure(self.one_lambda(strength), self.setting.labelled())
+
     def with_strength(self, step: str, strength: float, purpose: str) -> "Fitted":
         if strength == self.job.sample.step(step).strength:
             return self
@@ -138,7 +154,10 @@ class Fitted(ResultSource):
         return Fitted(job, study, gather(job, engine, bounding, one, bounding.ask(engine, one)), 1)
 
     def figure(self, strength: float) -> Figure | None:
-        has_curves = self.job.sample.events is not None and self.job.is_marginal
+        job = self.job
+        if job.sample.dose is not None:
+            return self.drawn_dose_response(strength)
+        has_curves = job.sample.events is not None and job.is_marginal and not job.searched
         return self.drawn_curves(strength) if has_curves else None
 
     def conditional_bounds(self, formula: object, strength: object, at: object) -> pd.DataFrame:

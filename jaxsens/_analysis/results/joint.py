@@ -90,7 +90,7 @@ class FromDraws(Joint):
     def _parts(self, names: Sequence[Hashable]) -> tuple[list[Fitted], list[Events]]:
         results = [self._results[name] for name in names]
         sources = [cast(Fitted, one._source) for one in results]
-        sizes = (one.diagnostics.arms["effective_size"].to_numpy()[[1, 0]] for one in results)
+        sizes = (np.resize(one.diagnostics.arms["effective_size"], 2)[::-1] for one in results)
         return sources, [Events.of(one.job, own) for one, own in zip(sources, sizes, strict=True)]
 
 

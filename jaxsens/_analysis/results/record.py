@@ -81,6 +81,7 @@ def setting(job: Job, study: Study) -> Setting:
         power=None if power is None else str(power),
         model=name_of(given.model) if is_custom(given.model) else None,
         subset=" and ".join(conditions) or None,
+        searched=job.searched,
         trim=None if given.trim is None else float(given.trim),
         **{name: as_json(getattr(given, name)) for name in columns},
         **dict(_particulars(job, study)),
@@ -99,7 +100,7 @@ def _particulars(job: Job, study: Study) -> Iterator[tuple[str, Any]]:
         yield "kept_size", effective_size(sample, found.population_weights, rows)
     facts: dict[str, Any] = {}
     for feature in given.features:
-        facts |= feature.facts(job, live & (sample.arm < 2))
+        facts |= feature.facts(job, study, live & (sample.arm < 2))
     yield "facts", {key: value for key, value in facts.items() if value is not None}
     yield "constant_arm", constant_arm(sample, live)
     if sample.replicates is not None:

@@ -75,6 +75,7 @@ class Result:
     def arm_means(self) -> pd.DataFrame:
         """Each arm's mean, had the estimand's population been in it: the two halves of the effect.
 
+        With a `Rate` or a `Quantile`, it is each arm's rate or quantile.
         The effect's lower bound contrasts the treated's `lower` with the controls' `upper`. Each
         interval is of the analysis's own kind, from its own resamples, and is for that arm alone.
 
@@ -98,6 +99,11 @@ class Result:
                 "arm_means() needs an analysis with treatment=. This one is of a single mean, "
                 "which to_frame() gives."
             )
+        if self._source.setting.wording.one_number:
+            raise InputError(
+                f"arm_means() cannot go with {self._source.setting.wording.one_number}, which has "
+                "no value for each arm."
+            )
         if self._source.arms is None:
             raise InputError(
                 "This result has no arm means, as files of earlier releases lack them. Run the "
@@ -120,7 +126,10 @@ class Result:
         """
         value = self._null(null)
         if value is None:
-            raise InputError("A mean has no natural null value. Give one: tipping_point(null=...).")
+            raise InputError(
+                "A mean, or a Statistic without null=, has no natural null value. Give one: "
+                "tipping_point(null=...)."
+            )
         if value not in self._memo:
             self._memo[value] = self._source.tipping_point(value)
         point: TippingPoint = self._memo[value]
@@ -154,7 +163,9 @@ class Result:
         """The weights that attain the `lower` and the `upper` bound, indexed like the table.
 
         With a stabilised estimator each arm's weights sum to one. An augmented estimator applies
-        them to its residuals. A non-respondent has 0, and a dropped row NaN.
+        them to its residuals. A non-respondent has 0, and a dropped row NaN. For a statistic other
+        than a mean, and for a dose, the weights are not rescaled: each lies between its row's
+        limits, in the units of `weights=`.
 
         Examples:
             >>> import jaxsens
@@ -358,6 +369,44 @@ class Result:
             >>> result.plot_curves(1.5).figure.set_size_inches(6, 4)
         """
         return self._source.with_data("plot_curves()").drawn_curves(Lambda).draw(ax)
+
+    def dose_response(self, Lambda: float, at: ArrayLike | None = None) -> pd.DataFrame:
+        """The mean outcome had everyone received each dose, for an analysis of a `Dose`.
+
+        Each dose has its own search and its own pointwise interval, for which the resamples are run
+        again. So the bounds at two doses need not be attained by the same weights.
+
+        Args:
+            Lambda: The strength of hidden confounding.
+            at: The doses. The default is 13, from the 1st to the 99th percentile of the sample's.
+
+        Returns:
+            A row for each `dose`, with `lower`, `upper`, `ci_lower` and `ci_upper`.
+
+        Examples:
+            >>> import jaxsens
+            >>> data, dose = jaxsens.datasets.load_nhefs().dropna(), jaxsens.Dose("smokeintensity")
+            >>> study = dict(outcome="wt82_71", covariates="sex + age", treated=30, control=10)
+            >>> result = jaxsens.analyze(data, treatment=dose, **study, n_boot=0)
+            >>> result.dose_response(1.25, at=[10, 30])[["dose", "lower", "upper"]].round(1)
+               dose  lower  upper
+            0  10.0    1.2    4.0
+            1  30.0    1.3    4.1
+        """
+        return self._source.with_data("dose_response()").dose_response(Lambda, at)
+
+    def plot_dose_response(self, Lambda: float, ax: "Axes | None" = None) -> "Axes":
+        """Draw `dose_response` at one Λ, around the curve with no hidden confounding.
+
+        Examples:
+            >>> import jaxsens
+            >>> data, dose = jaxsens.datasets.load_nhefs().dropna(), jaxsens.Dose("smokeintensity")
+            >>> study = dict(outcome="wt82_71", covariates="sex + age", treated=30, control=10)
+            >>> result = jaxsens.analyze(data, treatment=dose, **study, n_boot=0)
+            >>> result.plot_dose_response(1.25).get_xlabel()
+            'smokeintensity'
+        """
+        return self._source.with_data("plot_dose_response()").drawn_dose_response(Lambda).draw(ax)
 
     def plot_dropout(
         self,

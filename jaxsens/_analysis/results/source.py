@@ -49,7 +49,11 @@ class ResultSource(abc.ABC):
     @property
     def null(self) -> float | None:
         """The default null: no effect. A mean has none."""
-        return None if self.setting.treatment is None else SCALES[self.setting.scale].null
+        setting = self.setting
+        null = None if setting.treatment is None else SCALES[setting.scale].null
+        for feature in setting.features:
+            null = feature.null(setting, null)
+        return null
 
     @abc.abstractmethod
     def tipping_point(self, null: float) -> TippingPoint:

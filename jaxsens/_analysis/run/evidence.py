@@ -1,7 +1,7 @@
 """The bounds at given Λ, with their draws or standard errors, and the confidence limits."""
 
 import warnings
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from jaxsens._runtime.engine import Engine, Question
 from jaxsens._solvers.bounding import Bounding
 from jaxsens._solvers.learning.sharp import HeldOut, Sharp
 from jaxsens.core import Bounds, Status
-from jaxsens.core._parts import INTERVALS
+from jaxsens.core._parts import INTERVALS, Search
 
 ARMS = {"treated": 1, "control": 0}  # in the order that they are shown
 
@@ -58,6 +58,7 @@ class Evidence(NamedTuple):
     arms: Inference
     repeats: Bounds | None  # the bounds under each set of folds, if there are several
     held_out: HeldOut | None  # of "dvds", if one Λ is 1
+    disagreement: np.ndarray | None = None  # at each Λ, among the starts of a `Search`
 
     def table(self) -> pd.DataFrame:
         return Inference(self.bounds, self.limits, self.errors).table("Lambda", self.lambdas)
@@ -84,7 +85,9 @@ def gather(
     each = None if repeats is None else engine.contrast(repeats)
     effect = infer(job, Link.of_effect(scale), question.answer, draws, errors, each)
     arms = infer(job, Link.of_arms(scale), question.means, arm_draws, arm_errors, repeats)
-    return Evidence(lambdas, *effect, draws, arms, each, held_out)
+    shares = [np.max(cast(Search, one).disagreement) for one in question.solvers if job.searched]
+    disagreement = np.array(shares) if shares else None
+    return Evidence(lambdas, *effect, draws, arms, each, held_out, disagreement)
 
 
 def is_analytic(job: Job) -> bool:

@@ -67,6 +67,11 @@ def check_status(job: Job, code: Any) -> None:
             f"trim={job.options.trim:g} leaves one arm with no rows: none of its fitted "
             "propensities is in that range. Trim less, or use estimand='ato'."
         )
+    if status == Status.SEPARATED and sample.dose is not None:
+        raise InputError(
+            "The covariates determine the dose, so it has no density given them and the weights do "
+            "not exist. Remove covariates that are set by the dose, or use fewer terms."
+        )
     if status == Status.SEPARATED:
         raise InputError(
             f"Complete separation: {_separators(sample)} the arms apart perfectly, so no "
@@ -86,6 +91,12 @@ def check_status(job: Job, code: Any) -> None:
             f"{type(job.options.model).__name__}.extremes gave NaN or an infinite mean on the full "
             "sample. It must cope with Λ = 1 and with rows of weight zero, and core.extremes needs "
             "0 ≤ low ≤ high."
+        )
+    if status == Status.UNDEFINED and job.searched:
+        raise InputError(
+            "The full sample cannot be analysed: at some Λ the statistic is not defined for the "
+            "rows that have weight, or the search for its bounds did not settle. Check that it "
+            "exists in the population, and try smaller values of Λ."
         )
     if status != Status.OK:
         raise InputError(f"The full sample cannot be analysed: {status.message}.")

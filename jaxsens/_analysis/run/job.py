@@ -36,6 +36,7 @@ from jaxsens.core._parts import (
     Method,
     Regression,
     Rows,
+    StatisticData,
     StepData,
     Study,
     as_method,
@@ -55,6 +56,7 @@ class Job:
     labels: Labels = dataclasses.field(default_factory=Labels)
     repeats: tuple[Split, ...] = ()  # the sets of folds after the sample's own
     penalty: float | None = None  # that cross-validation chose
+    statistic: StatisticData | None = None  # None: each arm's mean
 
     @property
     def data(self) -> Data:
@@ -82,13 +84,14 @@ class Job:
             "y": sample.y,
             "weights": sample.scaled_weights,
             "level": sample.arm if sample.has_others else None,
-            "response": sample.first_step and sample.first_step.response,
+            "response": sample.first_step.response if sample.first_step else sample.dose,
             "people": sample.frequency,
             "fold": sample.folds if self.method.folds else None,
             "power": power_of(self.options.model, sample),
         }
         rows = Rows.single(len(sample.arm), cpu=self.resources.cpu)
-        return Data(**arrays, rows=rows, columns=0, steps=tuple(map(self._step_data, steps)))
+        later = tuple(map(self._step_data, steps))
+        return Data(**arrays, rows=rows, columns=0, steps=later, statistic=self.statistic)
 
     def _step_data(self, step: SampleStep) -> StepData:
         strength = None if step.strength == 1 else np.array(step.strength)
@@ -117,6 +120,21 @@ class Job:
         return SCALES[self.method.scale].is_ratio
 
     @property
+    def null(self) -> float | None:
+        """The value that means no effect, unless the user's own statistic has none."""
+        return getattr(self.options.statistic, "null", SCALES[self.method.scale].null)
+
+    @property
+    def searched(self) -> bool:
+        """Whether the bounds come from a local search."""
+        return self.statistic is not None and self.statistic.searched
+
+    @property
+    def by_arm(self) -> bool:
+        """Whether the estimate contrasts a value for each arm."""
+        return self.sample.treatment is not None and getattr(self.statistic, "by_arm", True)
+
+    @property
     def is_marginal(self) -> bool:
         """Whether each row's weight may be anywhere between two limits."""
         return self.method.sensitivity is None and self.options.lipschitz is None
@@ -136,7 +154,8 @@ class Job:
             monotone = self.method.estimator.first_stage is None and self.method.sensitivity is None
             # Under any other model, or where Λ compound, each takes its own pass over the rows.
             single = all(step.is_loss and step.strength == 1 for step in self.sample.steps)
-            return CompiledBounds(monotone and single and is_default(self.options.model), monotone)
+            cheap = monotone and single and is_default(self.options.model) and not self.searched
+            return CompiledBounds(cheap, monotone)
         return Smooth(reach_function(self.options.lipschitz, self.sample, self.method.estimand))
 
     def reopen(self, study: Study) -> Engine:
@@ -207,7 +226,12 @@ def make_job(data: Any, options: Options, extras: Mapping[str, list[Any]]) -> Jo
     options.check_together()
     folds = 0 if sample.folds is None or method.estimator.learned else int(sample.folds.max()) + 1
     check_widths(sample, options, method := _method(options, folds))
-    return Job(options, sample, method, resources, labels=labels)
+    job = Job(options, sample, method, resources, labels=labels)
+    for feature in options.features:
+        job = feature.prepare(job)
+    if job.statistic is not None and job.statistic.float64:
+        job = dataclasses.replace(job, method=dataclasses.replace(job.method, exact=True))
+    return job
 
 
 def _method(options: Options, folds: int) -> Method:
@@ -217,6 +241,7 @@ def _method(options: Options, folds: int) -> Method:
         options.propensity,
         options.scale,
         trim=options.trim,
+        max_weight=options.max_weight,
         guarded=INTERVALS[options.interval].guarded,
         arms=options.arms,
         model=None if options.lipschitz else options.model,

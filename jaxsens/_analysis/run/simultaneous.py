@@ -11,7 +11,6 @@ from jaxsens._analysis.run.evidence import Evidence
 from jaxsens._analysis.run.gaps import Curve
 from jaxsens._analysis.run.job import Job
 from jaxsens._analysis.run.tipping import first_crossing
-from jaxsens.core._parts import SCALES
 
 FEW_EVENTS = 25
 
@@ -26,6 +25,8 @@ class Events(NamedTuple):
     @classmethod
     def of(cls, job: Job, sizes: np.ndarray) -> "Events":
         sample = job.sample
+        if job.statistic is not None:
+            return cls._of_statistic(job, sizes)
         live = ~np.isnan(sample.y) & (sample.weights > 0)
         live &= True if sample.loss is None else sample.loss.response
         arms = [live & (sample.arm == arm) for arm in (0, 1)]
@@ -38,6 +39,26 @@ class Events(NamedTuple):
                 effective = np.where(rare, counts * sizes / np.maximum(rows, 1), np.inf)
                 best = cls(effective, sizes, float(np.mean(sample.y[some]) - usual))
         return best
+
+    @classmethod
+    def _of_statistic(cls, job: Job, sizes: np.ndarray) -> "Events":
+        """Only a hazard, a rate or a risk counts events."""
+        assert job.statistic is not None
+        sample = job.sample
+        events = (
+            sample.details["events"] if hasattr(job.options.outcome, "events") else sample.events
+        )
+        if events is None:
+            return cls(np.full(2, np.inf), sizes, 0.0)
+        arms = (
+            np.array([(sample.arm == arm) & (sample.weights > 0) for arm in (0, 1)]) * sample.people
+        )
+        counts = arms @ events * sizes / arms.sum(axis=1)
+        if sample.events is None:
+            jump = 1 / np.mean(sample.details["time"])
+        else:
+            jump = np.mean(sample.y[events]) - job.statistic.settings.get("spared", 0)
+        return cls(np.where(counts < FEW_EVENTS, counts, np.inf), sizes, float(jump))
 
 
 def simultaneous_limits(
@@ -92,7 +113,8 @@ def confounding_floor(
     evidence_at: Callable[[np.ndarray], Sequence[Evidence]],
 ) -> float:
     """The least Λ at which the simultaneous intervals of these outcomes all contain no effect."""
-    link, null = Link.of_effect(job.method.scale), SCALES[job.method.scale].null
+    link, null = Link.of_effect(job.method.scale), job.null
+    assert null is not None
     target = np.log(null) if job.ratio else null
     first = np.array([link(one) for one in simultaneous_limits(job, known, events)])
     widths = np.diff(first[..., np.argmin(known[0].lambdas)])

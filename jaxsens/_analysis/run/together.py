@@ -45,9 +45,9 @@ class Together:
 
     def __init__(self, jobs: Sequence[Job]) -> None:
         first = with_chosen_penalty(jobs[0])
-        self.jobs = [
-            dataclasses.replace(j, method=first.method, penalty=first.penalty) for j in jobs
-        ]
+        method = dataclasses.replace(first.method, exact=any(job.method.exact for job in jobs))
+        self.jobs = [dataclasses.replace(j, method=method, penalty=first.penalty) for j in jobs]
+        first = self.jobs[0]
         shared = tuple(step for step in first.sample.steps if not step.is_loss)
         sample = dataclasses.replace(first.sample, steps=shared)
         self.trunk = fit(dataclasses.replace(first, sample=sample), None).study
@@ -67,16 +67,8 @@ class Together:
         """With the outcome's own statistic. A binary one needs that only for later questions."""
         if number not in self._studies:
             job, study = self.jobs[number], self.weighted[number]
-            means = job.reopen(study).perform(core.another_outcome, self._padded(job, []))
-            first = Means.of(self.trunk)  # A device has given back its own copies of these.
-            means = means._replace(
-                frame=means.frame._replace(layout=study.layout), model_x=first.model_x
-            )
-            if first.regression is not None:
-                means = means._replace(
-                    regression=means.regression._replace(basis=first.regression.basis)
-                )
-            self._studies[number] = study._replace(statistic=means)
+            own = job.reopen(study).perform(core.another_outcome, self._padded(job, []))
+            self._studies[number] = study._replace(statistic=_sharing(own, self.trunk))
         return self._studies[number]
 
     def described(self, number: int) -> Study:
@@ -153,7 +145,7 @@ class Together:
     def _as_binary(self, number: int) -> Binary | None:
         job, study, method = self.jobs[number], self.weighted[number], self.trunk.method
         plain = job.options.estimator == "sipw" and not (method.guarded or method.sensitivity)
-        plain &= study.power is None and not study.full.further
+        plain &= study.power is None and not study.full.further and job.statistic is None
         if not plain or job.sample.span != (0, 1) or INTERVALS[job.options.interval].limits is None:
             return None
         y = job.sample.y  # A null has the weight zero, or is in an arm with no outcomes.
@@ -179,6 +171,17 @@ class Together:
         except InputError as error:
             raise OutcomeError(number, error) from None
         return study
+
+
+def _sharing(statistic: Any, trunk: Study) -> Any:
+    """A device has given back its own copies of what the trunk has."""
+    frame, first = statistic.frame._replace(layout=trunk.layout), trunk.statistic
+    if not isinstance(statistic, Means):
+        return dataclasses.replace(statistic, frame=frame)
+    means = statistic._replace(frame=frame, model_x=getattr(first, "model_x", None))
+    if means.regression is None:
+        return means
+    return means._replace(regression=means.regression._replace(basis=first.regression.basis))  # type: ignore[attr-defined]
 
 
 def _key(loss: SampleStep | None) -> object:

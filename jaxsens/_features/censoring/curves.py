@@ -29,6 +29,13 @@ class SurvivalCurves:
     def __init__(self, job: Job, study: Study, purpose: str) -> None:
         if job.sample.events is None:
             raise InputError(f"{purpose} needs an analysis with outcome=jaxsens.Survival(...).")
+        if job.searched:
+            given = "measure='hazard_ratio'" if job.options.outcome.entry is None else "entry="
+            raise InputError(
+                f"{purpose} cannot go with {given}: the curves are those of measure='risk' with no "
+                "delayed entry. For the risk at one time, give it as the horizon with "
+                "measure='risk', and call arm_means()."
+            )
         if not job.is_marginal:
             model = name_of(job.options.model or job.options.lipschitz)
             raise InputError(

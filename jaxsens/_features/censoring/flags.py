@@ -34,14 +34,23 @@ def options(
         str | None, _flag("TIME", "Compare the arms up to this time. For durations: '365 days'.")
     ] = None,
     measure: Annotated[
-        str | None, _flag("NAME", "rmst (default), the restricted mean; risk; or time_lost.")
+        str | None,
+        _flag("NAME", "rmst (default), the restricted mean; risk; time_lost; or hazard_ratio."),
+    ] = None,
+    entry: Annotated[
+        str | None, _flag("EXPR", "For delayed entry: the time after which a row is at risk.")
     ] = None,
 ) -> dict[str, Any]:
     """With these flags, each `--outcome` is a time."""
-    if all(flag is None for flag in (event or None, horizon, measure, cause, censored or None)):
+    if all(
+        flag is None for flag in (event or None, horizon, measure, cause, censored or None, entry)
+    ):
         return {}
-    if not event or horizon is None:
-        raise InputError("A censored time needs both --event and --horizon.")
+    if not event or (horizon is None and measure != "hazard_ratio"):
+        raise InputError(
+            "A censored time needs both --event and --horizon. Only --measure hazard_ratio can do "
+            "without a horizon."
+        )
     codes = [None if text == "" else as_code(text) for text in censored or ["0"]]
     times = given["outcome"]
     if min(len(event), len(times)) == 1 < max(len(event), len(times)) and not given["controlled"]:
@@ -58,7 +67,8 @@ def options(
             "--event. Give an event for each time, in the same order."
         )
     known: dict[str, Any] = {
-        "horizon": _horizon(horizon),
+        "horizon": None if horizon is None else _horizon(horizon),
+        "entry": entry,
         "measure": measure or "rmst",
         "cause": None if cause is None else as_code(cause),
         "censored": codes[0] if len(codes) == 1 else codes,

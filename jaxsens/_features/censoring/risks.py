@@ -16,19 +16,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsens._features.censoring.cox import RelativeRisks, product_limit
-from jaxsens.core._base.numerics import dot, nonzero, power_of_two, sums
+from jaxsens.core._base.numerics import nonzero, power_of_two, sums
 from jaxsens.core._base.runner import FullSample, Runner
 from jaxsens.core._base.status import Status, first_failure
 from jaxsens.core._fitting.protocol import Fit
 from jaxsens.core._kernels.arms import Phantom
 from jaxsens.core._kernels.layout import Layout
 from jaxsens.core._kernels.rows import by_arm, take_rows
+from jaxsens.core._kernels.running import sums_after, sums_before
 from jaxsens.core._problem.means import Means
 from jaxsens.core._problem.study import weigh_again
 from jaxsens.core._problem.values import Limits, Study, Weighted
 from jaxsens.core._selection.protocol import RowWeights
 
-_STRIP, _TIMES = 16, 4
+_TIMES = 4
 ACCELERATOR_VECTORS = 80  # There, all the resamples of a slice hold their slots at once.
 _ARM = np.arange(2, dtype=np.int32)[:, None]
 
@@ -178,7 +179,7 @@ def _of_one(
 
     # Each is (low or high, arm, time).
     struck, others = (
-        _at(_before(jnp.where(flags[None], ended, 0)), asked.cuts)
+        _at(sums_before(jnp.where(flags[None], ended, 0)), asked.cuts)
         for flags in (slots.struck, ~slots.struck & ~slots.lost)
     )
     spared = others + at_risk
@@ -193,12 +194,12 @@ def _by_kaplan_meier(
 ) -> tuple[Array, Array]:
     """The weight that ends in each slot, and that which is at risk at each time."""
     held = slots.total(fitted)
-    behind = _after(held)
+    behind = sums_after(held)
     handed = jnp.where(slots.lost & (behind > 0), held / nonzero(behind), 0)
-    factor = jnp.exp(_before(jnp.log1p(handed)))[None]
+    factor = jnp.exp(sums_before(jnp.log1p(handed)))[None]
     weights = jnp.stack([slots.total(end) for end in ends])
-    stranded = _before(jnp.where(slots.lost & (behind == 0), held, 0))[None] > 0
-    at_risk = jnp.where(stranded, jnp.nan, (weights + _after(weights)) * factor)
+    stranded = sums_before(jnp.where(slots.lost & (behind == 0), held, 0))[None] > 0
+    at_risk = jnp.where(stranded, jnp.nan, (weights + sums_after(weights)) * factor)
     return weights * factor, _at(at_risk, asked.cuts)
 
 
@@ -212,8 +213,8 @@ def _by_cox(
 ) -> tuple[Array, Array]:
     """The same, where a row's hazard of censoring is its `risk` times its arm's baseline."""
     kind, held, exposed = risk.dtype, slots.total(weights), slots.total(weights * risk)
-    lost = product_limit(jnp.where(slots.lost, held, 0), held + _after(held))
-    baseline = _before(lost / nonzero(exposed + _after(exposed))).astype(kind)
+    lost = product_limit(jnp.where(slots.lost, held, 0), held + sums_after(held))
+    baseline = sums_before(lost / nonzero(exposed + sums_after(exposed))).astype(kind)
     strength = jnp.asarray(asked.censoring_strength, kind)
     heights, cuts = _at(baseline, asked.cuts), jnp.add(asked.cuts, slots.lost.shape[1] * _ARM)
 
@@ -249,21 +250,3 @@ def _cap(kind: DTypeLike) -> float:
 def _at(values: Array, cuts: ArrayLike) -> Array:
     """From `(..., arm, slot)` to `(..., arm, time)`."""
     return values[..., _ARM, cuts]
-
-
-def _before(values: Array, *, reverse: bool = False) -> Array:
-    """The sum over the earlier slots, by products: within short strips, then over the strips."""
-    *leading, size = values.shape
-    earlier = np.triu(np.ones((min(size, _STRIP),) * 2, values.dtype), 1)
-    earlier = earlier.T if reverse else earlier
-    if size <= _STRIP:
-        return dot(values, earlier)
-    padding = [(0, 0)] * len(leading) + [(0, -size % _STRIP)]
-    strips = jnp.pad(values, padding).reshape(*leading, -1, _STRIP)
-    inside, last = dot(strips, earlier), 0 if reverse else -1
-    outside = _before(inside[..., last] + strips[..., last], reverse=reverse)
-    return (inside + outside[..., None]).reshape(*leading, -1)[..., :size]
-
-
-def _after(values: Array) -> Array:
-    return _before(values, reverse=True)

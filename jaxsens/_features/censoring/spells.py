@@ -20,24 +20,34 @@ _PARAMETER = re.compile(r"param(cd|n)?", re.IGNORECASE)  # In ADaM, it always na
 _ENDPOINT = re.compile(r"param(cd|n)?|etype|end[._]?point|outcome(_?(type|name))?", re.IGNORECASE)
 _PROBES, _MOST_ROWS = 1000, 100_000
 _ONE_ROW = (
-    "Each row was taken for a person followed from time 0, so the result is wrong. Keep one row "
-    "for each person, with the covariates at the start and the last time and event."
+    "Each row was taken for a person, so the result is wrong. Keep one row for each person, with "
+    "the covariates at the start and the last time and event."
 )
 
 
 def doubts(
-    table: Table, sample: Sample, follow_up: FollowUp, cluster: Column | None, timed_by: set[str]
+    table: Table,
+    sample: Sample,
+    follow_up: FollowUp,
+    cluster: Column | None,
+    timed_by: set[str] | None,
 ) -> Iterator[str]:
-    """At most one. `cluster` is of the sample's rows, and the time is computed from `timed_by`."""
+    """At most one. `cluster` is of the sample's rows, and the time is computed from `timed_by`.
+
+    That is None if the rows have an entry.
+    """
     rows = sample.rows
     if found := _endpoints(table, rows, _PARAMETER):
         yield found
         return
     for start, column in columns_like(table, _START, rows):
-        if start not in timed_by and _starts(column, follow_up.time):
+        if timed_by is not None and start not in timed_by and _starts(column, follow_up.time):
             yield (
-                f"Column {start!r} looks like the start of each row's interval, as in start-stop "
-                f"rows or delayed entry, which are not covered. {_ONE_ROW}"
+                f"Column {start!r} looks like the start of each row's interval, but every row was "
+                "taken to be at risk from time 0. For delayed entry, give "
+                f"Survival(entry={start!r}). Start-stop rows, of which a person has several, are "
+                "not covered: keep one row for each person, with the covariates at the start and "
+                "the last time and event."
             )
             return
     people = dict(columns_like(table, PERSON, rows))

@@ -1,14 +1,18 @@
 """Censoring as a step of selection: inverse probability of censoring weights."""
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsens._errors import InputError
+from jaxsens._features.censoring import risk_sets
 from jaxsens._features.censoring.censored import Censored
 from jaxsens._features.censoring.cox import CoxModel
 from jaxsens._features.censoring.kaplan_meier import KaplanMeier, order_in_time
 from jaxsens.core._api.arguments import Matrix, as_outcomes, as_scalar, as_vector, working_type
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._fitting.basis import make_basis
+from jaxsens.core._problem.values import StatisticData
 from jaxsens.core._selection.logit import loss
 from jaxsens.core._selection.protocol import LaidOut, Step, StepData
 
@@ -29,11 +33,19 @@ def _as_numbers(flags: Array, like: Array) -> Array:
     return flags.astype(like.dtype)
 
 
-def from_arrays(x: Matrix, y: Censored) -> tuple[Array, StepData]:
-    """Check the core's argument, and return each row's outcome with the step."""
-    if y.horizon is None:
+def from_arrays(x: Matrix, y: Censored) -> tuple[Array, StepData | StatisticData]:
+    """Check the core's argument. Return each row's outcome, with the step or the statistic."""
+    if y.horizon is None and y.measure != "hazard_ratio":
         raise InputError("Censored needs horizon=, the time up to which the arms are compared.")
     time = as_outcomes("time", y.time, working_type(x, y.time))
-    event, horizon = as_vector("event", y.event, time), as_scalar("horizon", y.horizon, time)
+    event = as_vector("event", y.event, time)
+    horizon = as_scalar("horizon", np.inf if y.horizon is None else y.horizon, time)
     outcomes, uncensored = y.outcomes(time, event, horizon)
-    return outcomes, StepData(fit, uncensored, time=time)
+    if y.entry is None and y.measure != "hazard_ratio":
+        return outcomes, StepData(fit, uncensored, time=time)
+    columns = {"time": time, "event": event != 0}
+    if y.entry is not None:
+        entry = columns["entry"] = as_vector("entry", y.entry, time)
+        valid = (entry >= 0) & jnp.where(event != 0, entry < time, entry <= time)
+        outcomes = jnp.where(valid, outcomes, jnp.nan)
+    return outcomes, risk_sets.statistic(y.measure, columns, y.struck(event), horizon)

@@ -3,18 +3,18 @@
 import dataclasses
 import datetime
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxsens._errors import InputError, check_choice
+from jaxsens._features.censoring.censored import MEASURES
 from jaxsens._features.censoring.ties import restore_ties
 from jaxsens._tables import durations
-from jaxsens._tables.columns import Column, as_typed, is_categorical
-from jaxsens._tables.formula import expressions
+from jaxsens._tables.columns import Column
 from jaxsens._tables.formula.expressions import Expression
-from jaxsens._tables.guesses import suspects
+from jaxsens._tables.spans import read_span
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +22,8 @@ class Survival:
     """A time to an event, as the `outcome` of `analyze`.
 
     Censoring must be independent of the event within each arm; or, if it is modelled, given the
-    covariates of its model.
+    covariates of its model. The bounds of a hazard ratio, and of any measure with `entry`, come
+    from a local search. The others are exact.
 
     Attributes:
         time: A column or expression: the time from the start of treatment to the event, or to the
@@ -31,11 +32,15 @@ class Survival:
             `cause` or `censored` it may hold any codes or words.
         horizon: The time up to which the arms are compared, in the unit of `time`. If that is a
             duration, so is this, such as `datetime.timedelta(days=365)`; both are counted in days.
+            A hazard ratio needs none; with one, only the events up to it count.
         measure: "rmst", the mean time free of the event up to the horizon; "time_lost", the horizon
-            less that; or "risk", the chance of an event by then.
+            less that; "risk", the chance of an event by then; or "hazard_ratio", that of a weighted
+            Cox model with the arm as its one covariate, and Breslow's handling of ties.
         cause: The code of the event that is measured. Every other code that is not `censored`
-            competes with it. The measure must be "risk" or "time_lost".
+            competes with it. The measure cannot be "rmst", and a hazard ratio is cause-specific.
         censored: The code of a censored row, or a list of them. None if no row is censored.
+        entry: A column or expression, for delayed entry (left truncation). A row is at risk after
+            its entry, and up to its `time`. Both count from the same origin, such as birth.
 
     Examples:
         >>> import jaxsens
@@ -53,6 +58,7 @@ class Survival:
     measure: str = "rmst"
     cause: Hashable = None
     censored: Hashable = 0
+    entry: Hashable = None
 
     if TYPE_CHECKING:  # The horizon may be given as a duration, but is kept as a number.
 
@@ -65,18 +71,21 @@ class Survival:
             measure: str = ...,
             cause: Hashable = ...,
             censored: Hashable | Iterable[Hashable] = ...,
+            entry: Hashable = ...,
         ) -> None: ...
 
     def __post_init__(self) -> None:
         days = durations.as_days(self.horizon)
         horizon = self.horizon if days is None else days
+        if self.measure == "hazard_ratio" and (horizon is None or horizon is Survival.horizon):
+            horizon = np.inf
         if isinstance(horizon, bool) or not (isinstance(horizon, numbers.Real) and horizon > 0):
             raise InputError(
                 "Survival needs horizon=, a positive number or duration up to which the arms are "
                 "compared."
             )
         object.__setattr__(self, "horizon", days or float(horizon))
-        check_choice("measure", self.measure, ("rmst", "risk", "time_lost"))
+        check_choice("measure", self.measure, MEASURES)
         codes = self.censored.tolist() if hasattr(self.censored, "tolist") else self.censored
         if isinstance(codes, Iterable) and not isinstance(codes, str | bytes):
             codes = tuple(code.as_py() if hasattr(code, "as_py") else code for code in codes)
@@ -91,7 +100,7 @@ class Survival:
         if self.measure == "rmst":
             raise InputError(
                 "measure='rmst' cannot go with cause=: the time free of one cause has no meaning "
-                "where others compete. Give measure='risk' or measure='time_lost'."
+                "where others compete. Give measure='risk', 'time_lost' or 'hazard_ratio'."
             )
 
     @property
@@ -105,6 +114,11 @@ class Survival:
     def coded(self) -> bool:
         """Whether the event is other than a flag of 0 and 1."""
         return self.cause is not None or self.censoring_codes != (0,)
+
+    @property
+    def of_risk_sets(self) -> bool:
+        """Whether it comes from who is at risk at each event, with no weights for censoring."""
+        return self.measure == "hazard_ratio" or self.entry is not None
 
     @property
     def unit(self) -> str | None:
@@ -125,7 +139,7 @@ class FollowUp(NamedTuple):
 
     def outcome(self, survival: Survival) -> np.ndarray:
         """That of a lost row has weight zero."""
-        if survival.measure == "rmst":
+        if survival.measure in ("rmst", "hazard_ratio"):
             return np.minimum(self.time, survival.horizon)
         struck = self.struck & (self.time <= survival.horizon)
         if survival.measure == "risk":
@@ -134,51 +148,48 @@ class FollowUp(NamedTuple):
 
 
 def read_times(
-    survival: Survival, expression: Expression, columns: Mapping[str, Column], rows: np.ndarray
-) -> np.ndarray:
-    """Evaluate and check the times, in the unit of the horizon."""
-    text = expression.text
-    try:
-        found = expressions.run(expression.code, expression, columns)
-    except InputError:
-        for name in expression.columns:
-            if is_categorical(columns[name]) and (hidden := suspects.disguise(columns[name])):
-                raise InputError(
-                    f"Column {name!r} holds {hidden}. Dates are read only if written as 2020-12-31."
-                ) from None
-        raise
-    kind = getattr(getattr(found, "dtype", None), "kind", "")
-    if kind == "M":
+    survival: Survival,
+    given: Sequence[Expression],
+    columns: Mapping[str, Column],
+    rows: np.ndarray,
+) -> list[np.ndarray]:
+    """Evaluate and check the times, and then any entries, in the unit of the horizon."""
+    roles, text = ("The time", "The entry")[: len(given)], given[0].text
+    spans = [read_span(one, columns, rows, role) for one, role in zip(given, roles, strict=True)]
+    values, in_days = np.concatenate([values for values, _ in spans]), spans[0][1]
+    if in_days != spans[-1][1]:
         raise InputError(
-            f"The time {text!r} is a date. Subtract the date on which follow-up starts, as in "
-            '"end - start", and give the horizon as a duration.'
+            f"Of the time {text!r} and the entry {given[-1].text!r}, only one is a duration. Count "
+            "both from the same origin, in the same way."
         )
-    if kind == "m" and not survival.unit:
+    limited = np.isfinite(survival.horizon)
+    if in_days and limited and not survival.unit:
         raise InputError(
             f"The time {text!r} is a duration, so horizon={survival.horizon:g} needs a unit. Give "
             "a duration such as datetime.timedelta(days=365), or on the command line '365 days'."
         )
-    if kind != "m" and survival.unit:
+    if not in_days and survival.unit:
         raise InputError(
             f"The horizon is a duration, but the time {text!r} is not, so its unit is not known. "
             "Give the horizon as a number in that unit."
         )
-    if expression.is_column and expression.columns[0] in expression.narrow:
-        found = as_typed(found, expression.narrow[expression.columns[0]])
-    found = found / durations.DAY if kind == "m" else found
-    time = expressions.as_values(found, expression, rows, "The time")
-    time = time if kind == "m" else restore_ties(time, survival.horizon)
-    if (time < 0).any():
-        first = int(np.argmax(time < 0))
-        raise InputError(
-            f"The time {survival.time!r} is negative in {(time < 0).sum():,} rows, first in data "
-            f"row {rows[first] + 1:,} ({time[first]:g}). Correct or drop those rows."
-        )
-    return time
+    if not in_days and (scale := survival.horizon if limited else values.max()) > 0:
+        values = restore_ties(values, scale)
+    found = np.split(values, len(given))
+    for time, expression, role in zip(found, given, roles, strict=True):
+        if (time < 0).any():
+            first = int(np.argmax(time < 0))
+            raise InputError(
+                f"{role} {expression.text!r} is negative in {(time < 0).sum():,} rows, first in "
+                f"data row {rows[first] + 1:,} ({time[first]:g}). Correct or drop those rows."
+            )
+    return found
 
 
 def check_horizon(survival: Survival, follow_up: FollowUp, arms: dict[str, np.ndarray]) -> None:
     """Each of these sets of rows must be followed to the horizon, and some event seen by then."""
+    if survival.measure == "hazard_ratio":
+        return _check_events(survival, follow_up, arms)
     ends = {name: follow_up.time[rows].max() for name, rows in arms.items()}
     name, unit = min(ends, key=ends.__getitem__), f" {survival.unit}" if survival.unit else ""
     if ends[name] < survival.horizon:
@@ -194,3 +205,16 @@ def check_horizon(survival: Survival, follow_up: FollowUp, arms: dict[str, np.nd
             f"Neither arm has an event ({event}) by horizon={survival.horizon:g}{unit}. "
             f"Check that the horizon is in the unit of {survival.time!r}."
         )
+    return None
+
+
+def _check_events(survival: Survival, follow_up: FollowUp, arms: dict[str, np.ndarray]) -> None:
+    """A hazard ratio needs events in each arm, but no row that reaches the horizon."""
+    seen = follow_up.struck & (follow_up.time <= survival.horizon)
+    by = f" by horizon={survival.horizon:g}" if np.isfinite(survival.horizon) else ""
+    for name, rows in arms.items():
+        if not seen[rows].any():
+            raise InputError(
+                f"The {name} arm has no event{by}, so there is no hazard ratio. Give "
+                "measure='risk' and a horizon, for a difference of risks."
+            )

@@ -1,5 +1,7 @@
 """A time to an event, in the words of a summary."""
 
+from collections.abc import Iterator
+
 from jaxsens._errors import listing
 from jaxsens._presentation.findings import Setting, Wording
 from jaxsens._presentation.references import Reference
@@ -11,15 +13,26 @@ REFERENCES = (
         "Robins, J. M. and Finkelstein, D. M. (2000). Correcting for noncompliance and dependent "
         "censoring in an AIDS clinical trial with inverse probability of censoring weighted (IPCW) "
         "log-rank tests. Biometrics, 56, 779–788.",
+        lambda setting: not setting.searched,
+    ),
+    Reference(
+        "Weighted Cox models and survival curves",
+        "Cole, S. R. and Hernán, M. A. (2004). Adjusted survival curves with inverse probability "
+        "weights. Computer Methods and Programs in Biomedicine, 75, 45–49.",
+        lambda setting: setting.searched,
     ),
     Reference(
         "Competing risks",
         "Aalen, O. O. and Johansen, S. (1978). An empirical transition matrix for non-homogeneous "
         "Markov chains based on censored observations. Scandinavian Journal of Statistics, 5, "
         "141–150.",
-        lambda setting: cause_of(setting) is not None,
+        lambda setting: cause_of(setting) is not None and not _is_hazard_ratio(setting),
     ),
 )
+
+
+def _is_hazard_ratio(setting: Setting) -> bool:
+    return bool(setting.facts["survival"]["measure"] == "hazard_ratio")
 
 
 def cause_of(setting: Setting) -> str | None:
@@ -39,31 +52,59 @@ def wording(setting: Setting) -> Wording:
     """See `Feature.wording`."""
     facts, event = setting.facts, event_of(setting)
     outcome, unit = facts["survival"], f" {facts['time_unit']}" if "time_unit" in facts else ""
-    time, horizon = setting.name(outcome["time"]), f"{outcome['horizon']:g}{unit}"
+    time, limited = setting.name(outcome["time"]), "horizon" in outcome
+    horizon = f"{outcome['horizon']:g}{unit}" if limited else ""
+    kind = "hazard" if cause_of(setting) is None else "cause-specific hazard"
     measure = {
         "rmst": f"the restricted mean of {time} free of {event} up to {horizon}",
         "time_lost": f"the mean time lost to {event} up to {time} = {horizon}",
         "risk": f"the risk of {event} by {time} = {horizon}",
+        "hazard_ratio": f"the {kind} of {event}" + f" up to {time} = {horizon}" * limited,
     }[outcome["measure"]]
-    events, more = f"{facts['n_events']:,} events", ""
+    events = f"{facts['n_events']:,} events"
     if cause_of(setting) is not None:
         events += f" of this cause and {facts['n_competing']:,} competing events"
         codes = [
             setting.shown.get(f"{outcome['event']}[{c}]", c) for c in facts.get("competing", ())
         ]
         events += f" (coded {listing(codes)})" if codes else ""
-        more = " A competing event is not censoring: it rules the measured one out."
-    if "dropout" not in facts:
-        more += (
-            " The others were weighted by one over their arm's Kaplan–Meier curve of censoring, "
-            "which assumes that censoring is independent of the event and of the covariates "
-            "within each arm."
-        )
-    method = (
-        f"By the horizon the two arms had {events}, and {facts['n_lost']:,} {setting.unit} were "
-        f"censored.{more}"
+    counts = (
+        f"{'By the horizon the' if limited else 'The'} two arms had {events}, and "
+        f"{facts['n_lost']:,} {setting.unit} were censored."
     )
+    method = " ".join([counts, *_assumptions(setting)])
+    if _is_hazard_ratio(setting):
+        named = {"scale": "hazard ratio", "one_number": "measure='hazard_ratio'"}
+        return Wording(method, effect="effect", measure=measure, **named)
     if outcome["measure"] == "risk":
-        return Wording(method, measure=measure)
+        return Wording(method, measure=measure, scale="risk ratio" * (setting.scale == "ratio"))
     difference = "difference in mean time" if outcome["measure"] == "rmst" else ""
     return Wording(method, measure=measure, scale="ratio of means" if setting.ratio else difference)
+
+
+def _assumptions(setting: Setting) -> Iterator[str]:
+    outcome, competing = setting.facts["survival"], cause_of(setting) is not None
+    independent = "censoring is independent of the event and of the covariates within each arm."
+    if _is_hazard_ratio(setting):
+        yield (
+            f"The hazard ratio is that of a weighted Cox model of {setting.name(outcome['time'])} "
+            f"on the arm alone, with Breslow's ties. It assumes that {independent} If the hazards "
+            "are not proportional, it is an average that depends on the length of follow-up."
+        )
+        if competing:
+            yield "Competing events were taken as censoring, so it is no ratio of risks."
+    elif competing:
+        yield "A competing event is not censoring: it rules the measured one out."
+    if "entry" in outcome:
+        if not _is_hazard_ratio(setting):
+            curve = "Aalen–Johansen" if competing else "Kaplan–Meier"
+            yield f"Each arm has a weighted {curve} curve, which assumes that {independent}"
+        yield (
+            f"A row was at risk only after its entry, {setting.name(outcome['entry'])}, which is "
+            "taken to be independent of the event within each weighted arm."
+        )
+    elif not setting.searched and "dropout" not in setting.facts:
+        yield (
+            "The others were weighted by one over their arm's Kaplan–Meier curve of censoring, "
+            f"which assumes that {independent}"
+        )

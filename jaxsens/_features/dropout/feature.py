@@ -20,7 +20,7 @@ from jaxsens._tables.formula.covariates import parse_covariates
 from jaxsens._tables.reading import Reading
 from jaxsens._tables.sample import Sample, SampleStep
 from jaxsens._tables.table import Table
-from jaxsens.core._parts import check_lambdas
+from jaxsens.core._parts import Study, check_lambdas
 
 _ROLE = "dropout covariates"
 _FEW_STAYED = 10
@@ -105,7 +105,7 @@ class DropoutFeature(Feature):
                     "bounds and the interval are unreliable."
                 )
 
-    def facts(self, job: Job, live: np.ndarray) -> dict[str, Any]:
+    def facts(self, job: Job, study: Study, live: np.ndarray) -> dict[str, Any]:
         own = _own_step(job.sample)
         assert own.covariates is not None
         model = {"covariates": own.covariates.text, "Lambda": own.strength}

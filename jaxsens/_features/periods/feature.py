@@ -21,6 +21,7 @@ from jaxsens._tables.formula.covariates import parse_covariates
 from jaxsens._tables.reading import Reading
 from jaxsens._tables.sample import Sample
 from jaxsens._tables.table import Table
+from jaxsens.core._parts import Study
 
 
 class PeriodsFeature(Feature):
@@ -92,7 +93,7 @@ class PeriodsFeature(Feature):
         yield from cautions.thin_plans(job, found)
         yield from cautions.short_memory(job, found)
 
-    def facts(self, job: Job, live: np.ndarray) -> dict[str, Any]:
+    def facts(self, job: Job, study: Study, live: np.ndarray) -> dict[str, Any]:
         steps = job.sample.treatments
         return {
             "periods": [[step.name, step.covariates and step.covariates.text] for step in steps]

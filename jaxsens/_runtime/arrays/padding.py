@@ -165,6 +165,10 @@ def without_covariates(data: Data, rows: Rows, part: range) -> Data:
         "rows": rows,
         "columns": np.int32(data.columns),
         "steps": tuple(map(step, data.steps)),
+        "statistic": data.statistic
+        and dataclasses.replace(
+            data.statistic, columns=jax.tree.map(padded, data.statistic.columns)
+        ),
     }
     rest = {name: values for name, values in data._asdict().items() if name not in apart}
     return Data(**jax.tree.map(padded, rest), **apart)

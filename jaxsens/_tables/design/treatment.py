@@ -52,7 +52,7 @@ def read_treatment(
             if len(levels) == 1
             else "Name the two to compare, as treated= and control=, or recode the column."
             if len(levels) <= MAX_ARMS
-            else f"{_FEWER_ARMS} A dose that is a number is not covered."
+            else f"{_FEWER_ARMS} For a dose that is a number, see jaxsens.Dose (--dose)."
         )
         raise InputError(
             f"The treatment {column.name!r} must have two levels, but the analysed rows have "

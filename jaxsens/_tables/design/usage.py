@@ -49,7 +49,7 @@ class Usage(NamedTuple):
     named: dict[str, str]  # by role, the columns that are read as they are and may have no nulls
     combined: dict[str, list[str]]  # the columns behind a name that stands for several
     further: list[tuple[str, Expression]]  # with the option that needs each
-    outcomes: tuple[Expression, ...] = ()  # the outcome; or a time and an event
+    outcomes: tuple[Expression, ...] = ()  # the outcome; or a time, an event and perhaps an entry
     treatments: tuple[str, ...] = ()  # the column of the treatment, or of each period's
     plans: tuple[Sequence[object], ...] = ()  # the compared arms' levels in those, if named
     # The covariates of the treatment's model, and of the outcome's.
@@ -88,7 +88,7 @@ class Usage(NamedTuple):
         for feature in options.features:
             usage = feature.use(usage, table, options)
         usage = usage._with_the_usual(table, options)
-        for expression in usage.outcomes:
+        for expression in usage.outcomes[:2]:  # An entry is known at the start, as an age is.
             _check_roles(usage, expression)
         return usage
 
@@ -157,7 +157,7 @@ class Usage(NamedTuple):
         measured = {*self.named.values(), *(name for e in everything for name in e.measured)}
         readers = {name: table.column if name in measured else table.levels for name in uses}
         timed = {n for n in self.measures if self.timed and n not in (*self.complete, *extra)}
-        spelt = self.outcomes[0].columns if self.timed else ()
+        spelt = [name for time in self.outcomes[::2] if self.timed for name in time.columns]
         # Of a wide table's rare covariates, only what is not zero is kept.
         wide = len(uses) >= sparse.MANY_COLUMNS and table.peers.count == 1
         rare = uses.keys() - {*self.named.values(), *self.measures, *extra} if wide else set()

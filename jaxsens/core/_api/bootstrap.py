@@ -7,7 +7,6 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsens._features.censoring.censored import Censored
 from jaxsens.core._api.arguments import (
     Histories,
     Lambdas,
@@ -17,7 +16,7 @@ from jaxsens.core._api.arguments import (
     device_of,
 )
 from jaxsens.core._api.every_arm import count_arms, of_every_arm
-from jaxsens.core._api.problem import BoundsOptions, Problem, solver_at
+from jaxsens.core._api.problem import BoundsOptions, Outcomes, Problem, solver_at
 from jaxsens.core._api.several import of_each_outcome
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.status import Bounds
@@ -31,7 +30,7 @@ def bootstrap(
     key: Array,
     x: Histories,
     a: ArrayLike,
-    y: ArrayLike | Censored,
+    y: Outcomes,
     lambdas: Lambdas,
     *,
     n_boot: int,
@@ -77,6 +76,8 @@ def bootstrap(
         arms = options["arms"] = count_arms(a, options)
 
     def solve(problem: Problem) -> Bounds:
+        if by_arm:
+            problem.check_arms()
         sampling = as_sampling(cluster, strata, resampling, problem.data.y)
         return resampled(key, problem, sampling, lambdas, n_boot, slice_size, arms)
 

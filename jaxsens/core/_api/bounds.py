@@ -7,8 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
-from jaxsens._features.censoring.censored import Censored
 from jaxsens._features.dropout.option import Dropout
+from jaxsens._features.quantile.option import Quantile
 from jaxsens.core._api.arguments import (
     Histories,
     Lambdas,
@@ -20,7 +20,7 @@ from jaxsens.core._api.arguments import (
     working_type,
 )
 from jaxsens.core._api.every_arm import count_arms, of_every_arm
-from jaxsens.core._api.problem import BoundsOptions, Problem, as_problem, solver_at
+from jaxsens.core._api.problem import BoundsOptions, Outcomes, Problem, as_problem, solver_at
 from jaxsens.core._api.several import of_each_outcome
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.numerics import epsilon
@@ -28,7 +28,6 @@ from jaxsens.core._base.runner import INLINE
 from jaxsens.core._base.status import Bounds, Status
 from jaxsens.core._fitting.protocol import PropensityModel
 from jaxsens.core._problem import questions
-from jaxsens.core._problem.means import Means
 from jaxsens.core._problem.questions import evaluate, full_means, shift_solver
 from jaxsens.core._sensitivity.extremes import least_and_greatest
 from jaxsens.core._sensitivity.protocol import SensitivityModel
@@ -37,7 +36,7 @@ from jaxsens.core._sensitivity.protocol import SensitivityModel
 def bounds(
     x: Histories,
     a: ArrayLike,
-    y: ArrayLike | Censored,
+    y: Outcomes,
     lambdas: Lambdas,
     *,
     weights: ArrayLike | None = None,
@@ -46,8 +45,10 @@ def bounds(
     propensity: str | PropensityModel | ArrayLike = "logit",
     model: SensitivityModel | None = None,
     outcome_x: ArrayLike | None = None,
-    scale: str = "difference",
+    scale: str | None = None,
+    statistic: Quantile | None = None,
     trim: float | None = None,
+    max_weight: float | str | None = None,
     arms: int | None = None,
     dropout: Dropout | None = None,
     treated: Plan | None = None,
@@ -63,9 +64,9 @@ def bounds(
             several periods, a list of each one's covariates, earlier treatments among them.
         a: 1 for the treated, or the respondents, and 0 for the rest; `(n,)`. With several periods,
             `(n, periods)`: each has its own logit, and Λ holds for each.
-        y: Outcomes, `(n,)`, or `Censored` times. For the two means, a non-respondent's is not read
-            and may be NaN. With `(n, outcomes)`, all share the fits, and each of the three results
-            gains a last axis.
+        y: Outcomes, `(n,)`; `Censored` times; or a `jaxsens.Rate` of two arrays. For the two means,
+            a non-respondent's is not read and may be NaN. With `(n, outcomes)`, all share the fits,
+            and each of the three results gains a last axis.
         lambdas: Odds ratios Λ ≥ 1.
         weights: Non-negative row weights, of any overall scale.
         estimand: "ate", "att", "atc", "ato", "mean" or "nonrespondent_mean".
@@ -75,8 +76,12 @@ def bounds(
         model: The sensitivity model, for "sipw" and "saipw": a `jaxsens.Marginal`, which is the
             default, a `jaxsens.Lipschitz`, or a `SensitivityModel` of your own.
         outcome_x: Covariates of the outcome or quantile regression, if not `x`.
-        scale: "difference", "risk_ratio" or "odds_ratio".
+        scale: "difference", "ratio" (or "risk_ratio", which is the same) or "odds_ratio". The
+            default is the first, except for a hazard ratio.
+        statistic: A `jaxsens.Quantile`, to compare in place of each arm's mean.
         trim: Keep the rows whose fitted propensity is in [trim, 1 - trim]. It is not traced.
+        max_weight: Cap the inverse-probability weights at this number, or at a percentile such as
+            "99%". It is not traced.
         arms: With more than two, `a` runs from 0 to `arms - 1`, and one multinomial logit is
             fitted. The effect is that of arm 1 against arm 0, over everyone; an ATT or ATC uses
             those two arms' rows alone. The default is 2, or as many as known propensities have.
@@ -118,7 +123,7 @@ def full_bounds(problem: Problem, lambdas: Array) -> Bounds:
 def arm_bounds(
     x: Histories,
     a: ArrayLike,
-    y: ArrayLike | Censored,
+    y: Outcomes,
     lambdas: Lambdas,
     **options: Unpack[BoundsOptions],
 ) -> Bounds:
@@ -142,6 +147,7 @@ def arm_bounds(
     options["arms"] = count_arms(a, options)
 
     def solve(problem: Problem) -> Bounds:
+        problem.check_arms()
         return _arm_bounds(problem, as_lambdas(lambdas, problem.data.y), arms=options["arms"])
 
     return of_each_outcome(solve, x, a, y, **options)
@@ -159,7 +165,7 @@ def _arm_bounds(problem: Problem, lambdas: Array, *, arms: int) -> Bounds:
 def worst_case_weights(
     x: Histories,
     a: ArrayLike,
-    y: ArrayLike | Censored,
+    y: Outcomes,
     Lambda: ArrayLike,
     **options: Unpack[BoundsOptions],
 ) -> Bounds:
@@ -167,6 +173,7 @@ def worst_case_weights(
 
     With a stabilised estimator each arm's weights sum to one. An augmented estimator applies them
     to its residuals. Under a model of your own they are each arm's derivatives by its outcomes.
+    For a statistic other than a mean they are not rescaled, so each lies between its limits.
     The other arguments are those of `bounds`, but for the estimator "quantile_balancing".
 
     Returns:
@@ -195,11 +202,12 @@ def worst_case_weights(
 @compiled
 def _worst_case_weights(problem: Problem, lambdas: Array) -> Bounds:
     study = problem.fit()
-    solver, layout, means = solver_at(study, lambdas), study.layout, Means.of(study)
+    solver, layout = solver_at(study, lambdas), study.layout
     status = full_means(study, solver).status
+    unit = 1 if problem.data.statistic is None else jnp.max(problem.data.weights)
     lower, upper = (
         jnp.where(status == Status.OK, layout.restore(side)[: len(problem.data.y)], jnp.nan)
-        for side in questions.worst_case_weights(means.frame, solver, study.full, means.full)
+        for side in unit * questions.worst_case_weights(INLINE, study, solver)
     )
     return Bounds(lower, upper, status)
 
@@ -207,7 +215,7 @@ def _worst_case_weights(problem: Problem, lambdas: Array) -> Bounds:
 def shifted_estimate(
     x: Histories,
     a: ArrayLike,
-    y: ArrayLike | Censored,
+    y: Outcomes,
     h: ArrayLike,
     **options: Unpack[BoundsOptions],
 ) -> Array:

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsens._features.censoring.censored import Censored
 from jaxsens.core._api.arguments import Histories, Lambdas, as_labels, as_lambdas, as_sampling
 from jaxsens.core._api.bootstrap import resampled
 from jaxsens.core._api.bounds import full_bounds
-from jaxsens.core._api.problem import BoundsOptions, Problem, as_problem
+from jaxsens.core._api.problem import BoundsOptions, Outcomes, Problem, as_problem
 from jaxsens.core._base.derivatives import jacobian
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._inference.normal import critical_value, normal_limits, standard_error
@@ -23,7 +22,7 @@ def guarded_interval(
     key: Array,
     x: Histories,
     a: ArrayLike,
-    y: ArrayLike | Censored,
+    y: Outcomes,
     lambdas: Lambdas,
     *,
     n_boot: int,
@@ -57,7 +56,7 @@ def guarded_interval(
 def analytic_interval(
     x: Histories,
     a: ArrayLike,
-    y: ArrayLike | Censored,
+    y: Outcomes,
     lambdas: Lambdas,
     *,
     alpha: ArrayLike = 0.05,

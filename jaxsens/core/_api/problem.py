@@ -1,7 +1,8 @@
 """From the arguments that the core's functions share to a fitted study."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypedDict, cast
+from typing import Any, NamedTuple, TypeAlias, TypedDict, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jax.typing import ArrayLike
 from jaxsens._errors import InputError
 from jaxsens._features.censoring.censored import Censored
 from jaxsens._features.dropout.option import Dropout
+from jaxsens._features.quantile.option import Quantile
+from jaxsens._features.rate.option import Rate
 from jaxsens.core._api.arguments import (
     Histories,
     Matrix,
@@ -38,11 +41,13 @@ from jaxsens.core._problem.conflicts import check_together
 from jaxsens.core._problem.method import Method, as_method
 from jaxsens.core._problem.outcomes import prepare
 from jaxsens.core._problem.questions import bounds_solver
-from jaxsens.core._problem.scales import SCALES
-from jaxsens.core._problem.values import Data, Study
+from jaxsens.core._problem.scales import SCALES, usual_scale
+from jaxsens.core._problem.values import Data, StatisticData, Study
 from jaxsens.core._selection.protocol import StepData
 from jaxsens.core._sensitivity.marginal import Marginal
 from jaxsens.core._sensitivity.protocol import SensitivityModel
+
+Outcomes: TypeAlias = ArrayLike | Censored | Rate
 
 MAX_ARMS = 12
 _ROUNDING = 0.005  # A log may have its chances to two decimals.
@@ -50,6 +55,7 @@ _ROUNDING = 0.005  # A log may have its chances to two decimals.
 # The core's words for the options that `analyze` spells otherwise.
 _SPELLING = {
     "outcome=Survival(...)": "y=Censored(...)",
+    "outcome=Rate(...)": "y=Rate(...)",
     "treatment=Periods(...)": "several periods",
     "control= among three or more arms": "arms= above 2",
     "scores=": "propensity= as an array",
@@ -69,8 +75,10 @@ class BoundsOptions(TypedDict, total=False):
     propensity: str | PropensityModel | ArrayLike
     model: SensitivityModel | None
     outcome_x: ArrayLike | None
-    scale: str
+    scale: str | None
+    statistic: Quantile | None
     trim: float | None
+    max_weight: float | str | None
     arms: int
     dropout: Dropout | None
     treated: Plan | None
@@ -101,6 +109,11 @@ class Problem(NamedTuple):
         status = jnp.where(valid, study.full.status, jnp.int32(Status.INVALID_INPUT))
         return study._replace(full=study.full._replace(status=status))
 
+    def check_arms(self) -> None:
+        """Refuse a question about each arm, if the arms have no values."""
+        if self.data.statistic is not None and not self.data.statistic.by_arm:
+            raise InputError("A hazard ratio has no value for each arm. Use measure='risk'.")
+
     def check_model(self, status: Array) -> None:
         """Outside `jit`, a model that gives crossed bounds is an error."""
         if self.method.sensitivity is None or isinstance(status, jax.core.Tracer):
@@ -118,7 +131,7 @@ def solver_at(study: Study, lambdas: Array) -> Solver:
 def as_problem(
     x: Histories,
     a: ArrayLike,
-    y: ArrayLike | Censored,
+    y: Outcomes,
     asked: Mapping[str, Any] | None = None,
     /,
     *,
@@ -128,8 +141,10 @@ def as_problem(
     propensity: str | PropensityModel | ArrayLike = "logit",
     model: SensitivityModel | None = None,
     outcome_x: ArrayLike | None = None,
-    scale: str = "difference",
+    scale: str | None = None,
+    statistic: Quantile | None = None,
     trim: float | None = None,
+    max_weight: float | str | None = None,
     arms: int | None = None,
     dropout: Dropout | None = None,
     treated: Plan | None = None,
@@ -140,6 +155,8 @@ def as_problem(
     from jaxsens._features.censoring import step as censoring  # noqa: PLC0415
     from jaxsens._features.dropout import step as dropping  # noqa: PLC0415
     from jaxsens._features.periods import step as periods  # noqa: PLC0415
+    from jaxsens._features.quantile import step as quantile  # noqa: PLC0415
+    from jaxsens._features.rate import step as rate  # noqa: PLC0415
 
     scores = None
     if isinstance(propensity, list | tuple | float) or hasattr(propensity, "shape"):
@@ -147,7 +164,8 @@ def as_problem(
     count = arms_of(arms, scores)
     # An ATT or ATC is among the rows of its two arms alone.
     arms, repeated = 2 if estimand in ("att", "atc") else count, len(shape_of(a)) == 2
-    chosen: dict[str, Any] = {"trim": trim, "arms": arms, "model": model}
+    chosen: dict[str, Any] = {"trim": trim, "max_weight": max_weight, "arms": arms, "model": model}
+    scale = usual_scale(y) if scale is None else scale
     fitted = propensity if scores is None else FixedScores(arms)
     guarded = (asked or {}).get("interval") == "guarded"
     method = as_method(estimand, estimator, fitted, scale, guarded=guarded, **chosen)
@@ -166,6 +184,8 @@ def as_problem(
         "lipschitz": model if model is not None and model._lipschitz else None,
         "own_model": method.sensitivity,
         "censoring": y if isinstance(y, Censored) else None,
+        "rate": y if isinstance(y, Rate) else None,
+        "quantile": statistic,
         "periods": a if repeated else None,
     }
     check_together(chosen | dict(asked or {}), _SPELLING)
@@ -174,10 +194,18 @@ def as_problem(
 
     histories, treatments, steps = x, a, list[StepData]()
     x = periods.first_covariates(x, a) if repeated else cast(Matrix, x)
+    own: StatisticData | StepData | None = None
     if isinstance(y, Censored):
-        y, step = censoring.from_arrays(x, y)
-        steps.append(step)
+        y, own = censoring.from_arrays(x, y)
+    elif isinstance(y, Rate):
+        y, own = rate.from_arrays(x, y)
     y = as_outcomes("y", y, working_type(x, y))
+    if statistic is not None:
+        own = quantile.from_arrays(statistic, y)
+    if isinstance(own, StepData):
+        steps, own = [own], None
+    elif own is not None and own.float64:
+        method = dataclasses.replace(method, exact=True)
     x = as_covariates("x", x, y)
     a = jnp.zeros_like(y) if repeated else as_vector("a", a, y)
     weights = jnp.ones(y.shape, y.dtype) if weights is None else as_vector("weights", weights, y)
@@ -194,6 +222,7 @@ def as_problem(
         x.shape[1],
         level=None if arms == 2 else jnp.where(a < arms, a, -1),
         steps=tuple(steps),
+        statistic=own,
     )
     if repeated:
         data = periods.from_arrays(data, histories, treatments, treated, control)

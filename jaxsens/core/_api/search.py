@@ -12,12 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
 from jaxsens.core._api.arguments import as_outcomes, as_vector, working_type
-from jaxsens.core._base import loops
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.numerics import epsilon
 from jaxsens.core._base.traced import Traced
-
-_MAX_TRIALS = 500
+from jaxsens.core._kernels.search import climb
 
 
 def search_extremes(
@@ -66,57 +64,20 @@ def _search(function: Traced, low: Array, high: Array) -> tuple[Array, Array]:
     # By symmetry the middle can be a stationary point. The other start has no symmetry.
     uneven = 0.1 + 0.8 * (np.arange(len(low)) * 0.618034 % 1)
     starts = jnp.asarray(np.stack([np.full(len(low), 0.5), uneven]), low.dtype)
+    fixed, start, gap = lax.stop_gradient((function, low, high - low))
 
     def extreme(side: int) -> Array:
-        climb = functools.partial(_climb, *lax.stop_gradient((function, low, high - low)), side)
-        positions, values, slopes = jax.vmap(climb)(starts)
-        stepped = jnp.all(slopes == 0) & (
-            jnp.ptp(values) > epsilon(low) ** 0.5 * jnp.abs(values[0])
+        def at(position: Array) -> tuple[Array, None, Array]:
+            height, gradient = jax.value_and_grad(lambda w: side * fixed(w))(start + position * gap)
+            return height, None, gradient
+
+        found = jax.vmap(functools.partial(climb, at, gap))(starts)
+        heights = found.height
+        stepped = jnp.all(found.scale == 0) & (
+            jnp.ptp(heights) > epsilon(low) ** 0.5 * jnp.abs(heights[0])
         )
-        valid = ordered & jnp.all(jnp.isfinite(values + slopes)) & ~stepped
-        best = function(low + positions[jnp.argmax(values)] * (high - low))
+        valid = ordered & jnp.all(jnp.isfinite(heights + found.slope)) & ~stepped
+        best = function(low + found.position[jnp.argmax(heights)] * (high - low))
         return jnp.where(valid, best, jnp.nan)
 
     return extreme(-1), extreme(1)
-
-
-def _climb(
-    function: Traced, low: Array, gap: Array, side: int, start: Array
-) -> tuple[Array, Array, Array]:
-    """Maximise `side * function`. Return the weights' positions, the value and the first slope.
-
-    A position runs from 0 at `low` to 1.
-    """
-    State = tuple[Array, Array, Array, Array, Array]  # position, value, gradient, step, trials
-
-    def at(position: Array) -> tuple[Array, Array]:
-        value, gradient = jax.value_and_grad(lambda w: side * function(w))(low + position * gap)
-        # A weight that is fixed, as at zero, may have no derivative.
-        return lax.stop_gradient((value, jnp.where(gap > 0, gradient, jnp.nan_to_num(gradient))))
-
-    def corner(position: Array, gradient: Array) -> Array:
-        return jnp.where(gradient == 0, position, (gradient > 0).astype(gap.dtype))
-
-    def slope(position: Array, gradient: Array) -> Array:
-        return jnp.sum(gradient * gap * (corner(position, gradient) - position))
-
-    def unfinished(state: State) -> Array:
-        position, value, gradient, step, trials = state
-        negligible = epsilon(low) ** 0.6 * jnp.minimum(first, jnp.abs(value))
-        worthwhile = (step * slope(position, gradient) > negligible) & (step > epsilon(low))
-        return worthwhile & (trials < _MAX_TRIALS)
-
-    def advance(state: State) -> State:
-        position, value, gradient, step, trials = state
-        trial = position + step * (corner(position, gradient) - position)
-        new = trial, *at(trial), jnp.minimum(4 * step, 1)
-        better = (new[1] > value) & jnp.all(jnp.isfinite(new[2]))
-        old = position, value, gradient, step / 2
-        return *(jnp.where(better, *pair) for pair in zip(new, old, strict=True)), trials + 1  # type: ignore[return-value]
-
-    value, gradient = at(start)
-    first = slope(start, gradient)
-    state = start, value, gradient, jnp.ones((), low.dtype), jnp.int32(0)
-    position, value, gradient, *_ = loops.while_loop(unfinished, advance, state)
-    # Where the limits meet, the position still decides the derivative by them.
-    return jnp.where(gap > 0, position, corner(position, gradient)), value, first

@@ -7,9 +7,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsens._errors import InputError
-from jaxsens._features.censoring.censored import Censored
 from jaxsens.core._api.arguments import Histories, as_scalar
-from jaxsens.core._api.problem import BoundsOptions, Problem, as_problem, solver_at
+from jaxsens.core._api.problem import BoundsOptions, Outcomes, Problem, as_problem, solver_at
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.numerics import epsilon
 from jaxsens.core._base.status import Bounds, Status
@@ -21,7 +20,7 @@ from jaxsens.core._problem.scales import SCALES
 def tipping_point(
     x: Histories,
     a: ArrayLike,
-    y: ArrayLike | Censored,
+    y: Outcomes,
     null: ArrayLike | None = None,
     **options: Unpack[BoundsOptions],
 ) -> Array:

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     UNDEFINED = 5
     SHORT_FOLLOW_UP = 6
     CROSSED = 7
+    UNSETTLED = 8
 
     @property
     def message(self) -> str:
@@ -41,6 +42,7 @@ _MESSAGES = {
     Status.UNDEFINED: "the estimate is not defined, as for a ratio of zero to zero",
     Status.SHORT_FOLLOW_UP: "the last row of an arm is censored before the horizon",
     Status.CROSSED: "the sensitivity model gave a lower bound above the upper",
+    Status.UNSETTLED: "the search for the bounds did not settle",
 }
 
 

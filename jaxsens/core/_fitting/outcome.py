@@ -69,7 +69,7 @@ def refit_outcome(
     z, residual, weights = (
         v.reshape(len(arm), -1, *v.shape[1:]) for v in (outcome.basis.z, residual, weights)
     )
-    products = _cross_products(z, residual, arm, weights, rows)
+    products = cross_products(z, residual, arm, weights, rows)
 
     def solve(products: Array) -> Array:
         inverted = inverse(products[:-1, :-1], outcome.basis.hold)
@@ -98,7 +98,7 @@ def refit_outcome(
     return rows.map(move, z, residual, arm).ravel(), predictions
 
 
-def _cross_products(z: Array, residual: Array, arm: Array, weights: Array, rows: Rows) -> Array:
+def cross_products(z: Array, residual: Array, arm: Array, weights: Array, rows: Rows) -> Array:
     """Each arm's weighted cross-products of the columns and the residual, `(2, q + 1, q + 1)`."""
     size = z.shape[-1] + 1
     left, right = np.triu_indices(size)

@@ -30,7 +30,7 @@ class Design(NamedTuple):
     """What all fits of one study share, in the order of its layout."""
 
     features: Array  # (places, k)
-    sign: Array  # (places,): 1 for a treated row, -1 for a control
+    sign: Array  # (places,): 1 for a treated row, -1 for a control; or a linear function of a dose
     rows: Rows
     columns: int | np.int32  # the number of covariates, without padding
     level: Array | None = None  # (places,): the arm, of three or more; those past 1 have sign -1

@@ -9,6 +9,7 @@ from jaxsens.core._base.numerics import dot
 
 # A sum of more, term by term, would drift in float32.
 _FEW_STRIPS = 600
+_STRIP = 16
 _Pair = tuple[Array, Array]
 
 
@@ -47,3 +48,22 @@ def sums_in_strips(values: Array, *, reverse: bool = False) -> Array:
     """`cumsum` along the last axis, which is short, as one product."""
     triangle = np.triu(np.ones((values.shape[-1],) * 2, values.dtype))
     return dot(values, triangle.T if reverse else triangle)
+
+
+def sums_before(values: Array, *, reverse: bool = False) -> Array:
+    """The sum of the earlier values on a long last axis: within short strips, then over those."""
+    *leading, size = values.shape
+    earlier = np.triu(np.ones((min(size, _STRIP),) * 2, values.dtype), 1)
+    earlier = earlier.T if reverse else earlier
+    if size <= _STRIP:
+        return dot(values, earlier)
+    padding = [(0, 0)] * len(leading) + [(0, -size % _STRIP)]
+    strips = jnp.pad(values, padding).reshape(*leading, -1, _STRIP)
+    inside, last = dot(strips, earlier), 0 if reverse else -1
+    outside = sums_before(inside[..., last] + strips[..., last], reverse=reverse)
+    return (inside + outside[..., None]).reshape(*leading, -1)[..., :size]
+
+
+def sums_after(values: Array) -> Array:
+    """The sum of the later values on a long last axis."""
+    return sums_before(values, reverse=True)

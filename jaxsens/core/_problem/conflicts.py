@@ -62,6 +62,16 @@ _MEAN_TIMES = [
     _Choice("censoring", lambda v: v and v.measure == "rmst", "measure='rmst'"),
     _Choice("censoring", lambda v: v and v.measure == "time_lost", "measure='time_lost'"),
 ]
+_HAZARDS = _Choice(
+    "censoring", lambda v: v and v.measure == "hazard_ratio", "measure='hazard_ratio'"
+)
+_ENTRY = _Choice("censoring", lambda v: v and v.entry is not None, "entry=")
+_RATE = _Choice("rate", label="outcome=Rate(...)")
+_QUANTILE = _Choice("quantile", label="statistic=Quantile(...)")
+_COEFFICIENT = _Choice("coefficient", label="statistic=Coefficient(...)")
+_FUNCTION = _Choice("own_statistic", label="statistic=Statistic(...)")
+_DOSE, _CAP = _Choice("dose", label="treatment=Dose(...)"), _Choice("max_weight")
+_PERCENTILE_CAP = _Choice("max_weight", lambda value: isinstance(value, str))
 _DROPOUT, _CALIBRATED = _Choice("dropout"), _is("propensity", "calibrated")
 _RIDGE = _is("propensity", "ridge")
 _HIDDEN_DROPOUT = _Choice(
@@ -89,6 +99,16 @@ _WITH_A_LOSS = [
     ([_NO_TREATMENT, _A_MEAN], "without a treatment, a null outcome is a non-response already"),
     ([_is_not("estimator", "sipw")], "weights for lost rows are covered for 'sipw'"),
     ([_GUARDED], "its phantom rows are made for the treatment alone"),
+]
+
+# The statistics other than a mean, and what none of them can go with.
+_STATISTICS = [_HAZARDS, _ENTRY, _RATE, _QUANTILE, _COEFFICIENT, _FUNCTION, _DOSE]
+_WITH_A_STATISTIC = [
+    ([_NO_TREATMENT, _A_MEAN], "it compares treatments"),
+    ([_is_not("estimator", "sipw")], "the estimators other than 'sipw' are defined for means"),
+    ([_GUARDED], "its phantom rows are made for means"),
+    ([_CUSTOM, *_given("lipschitz", "shift")], "only means are covered there"),
+    ([_PARTITIONED], "it needs all the rows in one place"),
 ]
 
 # The first of each row cannot go with any of the second, for the reason in the third.
@@ -158,6 +178,34 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
         "it makes no resamples; for those, give interval='percentile'",
     ),
     (_ANALYTIC, _given("trim"), "a trimmed population moves in jumps, which have no derivative"),
+    *((one, others, reason) for one in _STATISTICS for others, reason in _WITH_A_STATISTIC),
+    *(
+        (one, [_SURVIVAL, _RATE], "it is a statistic of an outcome that is fully observed")
+        for one in (_QUANTILE, _COEFFICIENT, _FUNCTION, _DOSE)
+    ),
+    *(
+        (one, [_DROPOUT], "its time at risk allows for censoring, which is taken to be independent")
+        for one in (_HAZARDS, _ENTRY, _RATE)
+    ),
+    *(
+        (one, [_is_not("scale", "difference")], "it is one number, and no contrast of two arms")
+        for one in (_COEFFICIENT, _FUNCTION, _DOSE)
+    ),
+    (_HAZARDS, [_is("scale", "difference", "odds_ratio")], "it is a ratio; leave scale out"),
+    (_is("scale", "odds_ratio"), [_RATE, _QUANTILE], "only a risk has odds; see scale='ratio'"),
+    (_ANALYTIC, [_QUANTILE, _PERCENTILE_CAP], "a quantile moves in jumps; use 'percentile'"),
+    (
+        _DOSE,
+        [
+            *(_QUANTILE, _COEFFICIENT, _FUNCTION, _DROPOUT, _OWN_MODEL),
+            *(_is_not("estimand", "ate"), *_given("trim", "scores", "sparse_covariates")),
+        ],
+        "a dose has a normal linear model, and its curve is that of everyone's mean outcome",
+    ),
+    (_CAP, [_is_not("estimator", "sipw"), _GUARDED], "capped weights are covered for plain 'sipw'"),
+    (_CAP, [_is("estimand", "ato")], "the overlap population's weights are bounded already"),
+    (_PERCENTILE_CAP, _given("shift"), "a percentile has no standard error; give a number"),
+    (_PERCENTILE_CAP, [_PARTITIONED], "that needs all the rows in one place; give a number"),
     (_SURVIVAL, [_NO_TREATMENT, _A_MEAN], "it compares two arms"),
     (_SURVIVAL, [_is_not("estimator", "sipw")], "censoring is covered for 'sipw'"),
     (_is("scale", "odds_ratio"), _MEAN_TIMES, "a mean time has no odds"),
@@ -177,6 +225,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
         _PERIODS,
         [
             *(_SURVIVAL, *_LOSSES, _GUARDED, _OWN_MODEL, _CUSTOM, _ARMS),
+            *(_RATE, _COEFFICIENT, _CAP),
             *(_is_not("estimator", "sipw"), _is_not("estimand", "ate")),
             *_given("trim", "scores", "lipschitz", "shift"),
         ],
@@ -210,6 +259,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
 # the first had its default value, and a program that gives that value must go on working.
 _OVERRULED: list[tuple[_Choice, list[_Choice], str]] = [
     (_LINK, [_Choice("scores"), _LEARNER], "the propensities come from there"),
+    (_LINK, [_DOSE], "a dose has a normal linear model"),
     (_Choice("n_boot", bool), [_ANALYTIC], "it makes no resamples; give interval='percentile'"),
     (_MULTINOMIAL, [_ANALYTIC, _Choice("resamples")], "no resamples are drawn"),
 ]

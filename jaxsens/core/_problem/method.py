@@ -20,6 +20,7 @@ from jaxsens.core._problem.estimands import ESTIMANDS, Estimand
 from jaxsens.core._problem.estimators import ESTIMATORS, Estimator
 from jaxsens.core._problem.populations import Population, as_population
 from jaxsens.core._problem.scales import SCALES
+from jaxsens.core._selection.cap import Cap, as_cap
 from jaxsens.core._sensitivity.custom import CustomModel
 from jaxsens.core._sensitivity.marginal import Marginal
 from jaxsens.core._sensitivity.protocol import SensitivityModel, named_arrays
@@ -43,6 +44,7 @@ class Method:
     exact: bool = static(default=False)  # The least error in a fit could change a draw.
     folds: int = static(default=0)  # over which the first stage is cross-fitted
     outcomes: int = static(default=0)  # how many there are, under a `vmap` named `OUTCOMES`
+    cap: Cap | None = None
 
     @property
     def float32(self) -> bool:
@@ -68,6 +70,7 @@ def as_method(
     scale: str,
     *,
     trim: object = None,
+    max_weight: object = None,
     guarded: bool = False,
     arms: int = 2,
     model: object = None,
@@ -85,9 +88,8 @@ def as_method(
     elif arms == 2:
         fit = _as_model(propensity, tight, ESTIMANDS[estimand])
     sensitivity = _as_sensitivity(model, ESTIMANDS[estimand])
-    return Method(
-        ESTIMANDS[estimand], fit, chosen, scale, population, sensitivity, guarded, trim is not None
-    )
+    known = fit, chosen, scale, population, sensitivity, guarded, trim is not None
+    return Method(ESTIMANDS[estimand], *known, cap=as_cap(max_weight))
 
 
 def _as_sensitivity(model: object, estimand: Estimand) -> CustomModel | None:

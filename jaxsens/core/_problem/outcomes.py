@@ -1,6 +1,7 @@
-"""Lay a sample out for `Means`: centre its outcomes, sort each arm by them, and fit."""
+"""Lay a sample out for its statistic: centre its outcomes, sort each arm by them, and fit."""
 
 import dataclasses
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,17 +17,19 @@ from jaxsens.core._kernels.rows import Rows, take_rows
 from jaxsens.core._problem.guard import make_guard
 from jaxsens.core._problem.means import MeanInputs, Means, SortedSample, predicted_mean
 from jaxsens.core._problem.method import Method
+from jaxsens.core._problem.statistics import OfWeights
 from jaxsens.core._problem.study import fit_study, in_layout, lay_out, with_later_steps
-from jaxsens.core._problem.values import Data, Study
+from jaxsens.core._problem.values import Data, Statistic, Study
 from jaxsens.core._selection.protocol import LaidOut
 
 
 def prepare(run: Runner, data: Data, method: Method, *, resampled: bool) -> Study:
-    """The study whose statistic is each arm's mean. If it will be `resampled`, it is made ready."""
+    """The study with its statistic. If it will be `resampled`, it is made ready."""
     estimator, rows = method.estimator, data.rows
     if method.outcomes:  # Under their `vmap`, the layout and the fits must not depend on y.
         alone = dataclasses.replace(method, outcomes=0)
         blank = data._replace(y=jnp.zeros(data.y.shape, data.y.dtype), steps=())
+        blank = blank._replace(statistic=None)
         study = prepare(run, blank, alone, resampled=resampled)
         study = with_later_steps(run, study._replace(method=method), data, resampled=resampled)
         return study._replace(statistic=another_outcome(run, study, data))
@@ -67,9 +70,10 @@ def prepare(run: Runner, data: Data, method: Method, *, resampled: bool) -> Stud
     return study._replace(statistic=_completed(run, study, data, means, predictions))
 
 
-def another_outcome(run: Runner, study: Study, data: Data) -> Means:
+def another_outcome(run: Runner, study: Study, data: Data) -> Statistic:
     """The statistic of `data.y`, in a study of the same rows that is laid out for another."""
-    first, layout, method = Means.of(study), study.layout, study.method
+    first, layout, method = study.statistic, study.layout, study.method
+    first = first if isinstance(first, Means) else Means(cast(OfWeights, first).frame, None)
     _, value, centre, read = _centred(run, data, method)
     a, value = run.once(_placed, layout, value)
     regression, predictions = first.regression, None
@@ -88,8 +92,10 @@ def another_outcome(run: Runner, study: Study, data: Data) -> Means:
 
 def _completed(
     run: Runner, study: Study, data: Data, means: Means, predictions: Array | None
-) -> Means:
+) -> Statistic:
     """With what a user's model, an augmented estimator and the guard need of the full sample."""
+    if data.statistic is not None:
+        return data.statistic.lay_out(run, data.statistic, means.frame)
     frame, method, estimator = means.frame, study.method, study.method.estimator
     layout, _, value, centre, *_ = frame
     if method.sensitivity is not None and not estimator.augmented:
@@ -110,6 +116,7 @@ def _completed(
 def _centred(run: Runner, data: Data, method: Method) -> tuple[Array, Array, Array, Array]:
     # Plain IPW is the one estimator that changes when a constant is taken off the outcome.
     centred = np.bool(method.estimator.stabilised or method.estimator.augmented)
+    centred &= data.statistic is None
     known = data.a, data.y, data.weights, data.level, method.estimand.seen, centred, data.rows
     return run.once(_centre, *known)
 

@@ -1,6 +1,6 @@
 """What is asked of a fitted study, beside its resamples."""
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxsens.core._kernels.rows import Rows
 from jaxsens.core._problem.line import means_of, weigh
 from jaxsens.core._problem.means import MeanInputs, Means, SortedSample
 from jaxsens.core._problem.scales import contrast
+from jaxsens.core._problem.statistics import OfWeights
 from jaxsens.core._problem.values import Study
 from jaxsens.core._selection.protocol import RowWeights
 from jaxsens.core._sensitivity.custom import CustomSolver
@@ -25,6 +26,8 @@ T = TypeVar("T")
 
 def bounds_solver(run: Runner, study: Study, lambdas: Array) -> Solver:
     """The solver of the study's estimator and sensitivity model, for these Λ."""
+    if isinstance(study.statistic, OfWeights):
+        return cast(Solver, study.statistic.solver(run, study, lambdas))
     estimator, model, means = study.method.estimator, study.method.sensitivity, Means.of(study)
     if model is not None:
         assert means.model_x is not None
@@ -78,14 +81,18 @@ def evaluate(study: Study, solver: Solver) -> Bounds:
     return contrast(full_means(study, solver), study.method.scale)
 
 
-def worst_case_weights(
+def worst_case_weights(run: Runner, study: Study, solver: Solver) -> Array:
+    """The weights that attain the first lower and upper bound, `(2, places)`."""
+    if isinstance(study.statistic, OfWeights):
+        return study.statistic.attaining(run, study, solver)
+    means = Means.of(study)
+    return run.once(_by_outcomes, means.frame, solver, study.full, means.full)
+
+
+def _by_outcomes(
     frame: SortedSample, solver: Solver, rows: RowWeights, inputs: MeanInputs
 ) -> Array:
-    """The weights that attain the first lower and upper bound, `(2, places)`.
-
-    A small change in the outcomes leaves those weights as they are, so they are the derivatives of
-    each arm's extreme by its outcomes.
-    """
+    """A small change in the outcomes leaves a mean's weights alone, so they are its derivatives."""
     arms = _without_loops(frame.arms(rows, inputs))
 
     def both(value: Array) -> tuple[Array, None]:

@@ -55,6 +55,7 @@ SCALES = {
     "difference": Scale(_difference, 0.0, -np.inf, np.inf),
     "risk_ratio": Scale(_risk_ratio, 1.0, 0.0, np.inf),
     "odds_ratio": Scale(_odds_ratio, 1.0, 0.0, 1.0),
+    "ratio": Scale(_risk_ratio, 1.0, 0.0, np.inf),
 }
 
 
@@ -92,3 +93,8 @@ def contrast(means: Bounds, scale: str) -> Bounds:
     both = xp.where(failed[None], np.nan, both)
     status = first_failure(means.status, (xp.any(failed, axis=-1), Status.UNDEFINED))
     return Bounds(both[0], both[1], status)
+
+
+def usual_scale(outcome: object) -> str:
+    """The default of `scale`."""
+    return "ratio" if getattr(outcome, "measure", None) == "hazard_ratio" else "difference"

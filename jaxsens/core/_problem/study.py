@@ -17,6 +17,7 @@ from jaxsens.core._problem.line import weigh
 from jaxsens.core._problem.method import Method
 from jaxsens.core._problem.values import Data, Study
 from jaxsens.core._selection.arms import FurtherArms
+from jaxsens.core._selection.cap import Capped
 from jaxsens.core._selection.logit import signs
 from jaxsens.core._selection.modelled import ModelledStep, full_sample_odds
 from jaxsens.core._selection.protocol import LaidOut, RowWeights, Step
@@ -63,7 +64,11 @@ def fit_study(
         steps = (FurtherArms(rows, design.level),)
     full, power = RowWeights(weights, *weighed), in_layout(run, layout, data.power)
     study = Study(method, layout, weights, treatment, log_odds, full, steps, power)
-    if not (steps or data.steps) and method.population is None:
+    if method.cap is not None:
+        capped = Capped(method.cap, layout, method.estimand.own)
+        capping = run.once(Capped.factors, capped, *weigh_again(run, study).full[:2])
+        study = study._replace(steps=(*steps, capped), capping=capping)
+    if not (study.steps or data.steps) and method.population is None:
         return study
     return _with_steps(run, study, data, sample)
 

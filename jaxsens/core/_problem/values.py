@@ -1,6 +1,7 @@
 """The values that the two halves of an analysis pass along."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxsens.core._base.numerics import static
 from jaxsens.core._base.runner import Runner
 from jaxsens.core._base.typing import PyTree
 from jaxsens.core._fitting.basis import Covariates
@@ -17,6 +19,20 @@ from jaxsens.core._kernels.layout import Layout
 from jaxsens.core._kernels.rows import Rows
 from jaxsens.core._problem.method import Method
 from jaxsens.core._selection.protocol import Refittable, RowWeights, Step, StepData
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StatisticData:
+    """A statistic other than each arm's mean, before the rows are laid out."""
+
+    # From a runner, this value, and the `SortedSample` of the outcomes as they were given.
+    lay_out: Callable[..., "Statistic"] = dataclasses.field(metadata={"static": True})
+    columns: Mapping[str, Array]  # in the order of the table
+    settings: Mapping[str, PyTree]  # all else
+    by_arm: bool = static(default=True)  # Each arm has a value, which the scale contrasts.
+    searched: bool = static(default=False)  # Its bounds come from a local search.
+    float64: bool = static(default=False)  # Its resamples would lose their digits in float32.
 
 
 class Data(NamedTuple):
@@ -40,6 +56,7 @@ class Data(NamedTuple):
     fold: Array | None = None  # from 0 up to `Method.folds`
     power: Array | None = None  # see `Marginal`
     model_x: Array | None = None  # the `x` of a user's sensitivity model
+    statistic: StatisticData | None = None  # None: each arm's mean
 
 
 class Weighted(NamedTuple):
@@ -110,6 +127,7 @@ class Study(NamedTuple):
     # `weights` times the factor of an overlap or trimmed population, if there is one
     population_weights: Array | None = None
     step_odds: tuple[Array, ...] = ()  # against passing each `ModelledStep`, in the full sample
+    capping: tuple[Array, Array] | None = None  # see `Capped.factors`; in the full sample
     statistic: Statistic = None  # type: ignore[assignment]  # None if the weights are all that is wanted
     siblings: tuple["Study", ...] = ()  # on the host: the studies of this process's other shards
 

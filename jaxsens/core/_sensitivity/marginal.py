@@ -1,7 +1,8 @@
 """The marginal sensitivity model (Tan, 2006): each row's odds may change by a factor of up to Λ."""
 
 import dataclasses
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -50,30 +51,37 @@ class SortedOutcomes(NamedTuple):
     power: Array | None = None  # (places,)
 
     def limits(self, arms: Arms) -> Array:
-        return _limits(arms, self.lambdas, self.power, in_order=True)
+        return self.each_lambda(functools.partial(sorted_extremes, True), arms)
+
+    def each_lambda(self, extremes: Callable[[Arms, Range], Array], arms: Arms) -> Array:
+        """Apply a function that finds the extremes over some ranges of `z`."""
+        lambdas = self.lambdas
+        if self.power is None and not arms.further:  # One pass over the rows serves every Λ.
+            return extremes(arms, Range(1 / lambdas, lambdas, lambdas**2))
+
+        def at(strength: Array) -> Array:
+            boxed, ratio = within_limits(arms, strength, self.power), strength**2
+            if boxed.box is not None and boxed.box.z is not None:
+                ratio = arms.rows.greatest(lax.stop_gradient(jnp.max(boxed.box.z))) ** 2
+            for odds in arms.further:
+                ratio *= (strength if odds.strength is None else odds.strength) ** 2
+            return extremes(boxed, Range(0 * ratio[None], 1 + 0 * ratio[None], ratio[None]))[0]
+
+        limits: Array = lax.map(at, lambdas)
+        return limits
 
 
 class Residuals(SortedOutcomes):
     """The solver of "saipw". Refitted residuals are only nearly in order."""
 
     def limits(self, arms: Arms) -> Array:
-        return _limits(arms, self.lambdas, self.power, in_order=False)
+        return self.each_lambda(functools.partial(sorted_extremes, False), arms)
 
 
-def _limits(arms: Arms, lambdas: Array, power: Array | None, *, in_order: bool) -> Array:
-    if power is None and not arms.further:  # One pass over the rows serves every Λ.
-        return sorted_extremes(in_order, arms, Range(1 / lambdas, lambdas, lambdas**2))
-
-    def at(strength: Array) -> Array:
-        z, ratio = None, strength**2
-        if power is not None:
-            most = float(jnp.finfo(power.dtype).maxexp) / 6  # Sums of more would overflow.
-            z = jnp.exp(jnp.minimum(power * jnp.log(strength), most)).reshape(arms.mass.shape)
-            ratio = arms.rows.greatest(lax.stop_gradient(jnp.max(z))) ** 2
-        for odds in arms.further:
-            ratio *= (strength if odds.strength is None else odds.strength) ** 2
-        whole = Range(0 * ratio[None], 1 + 0 * ratio[None], ratio[None])
-        return sorted_extremes(in_order, arms.between_limits(strength, z), whole)[0]
-
-    limits: Array = lax.map(at, lambdas)
-    return limits
+def within_limits(arms: Arms, strength: Array, power: Array | None) -> Arms:
+    """The arms at one Λ: each row's `known` is its least weight, and `mass` what it can gain."""
+    if power is None:
+        return arms.between_limits(strength, None)
+    most = float(jnp.finfo(power.dtype).maxexp) / 6  # Sums of more would overflow.
+    z = jnp.exp(jnp.minimum(power * jnp.log(strength), most))
+    return arms.between_limits(strength, z.reshape(arms.mass.shape))

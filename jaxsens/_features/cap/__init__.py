@@ -1,0 +1,1 @@
+"""Capped weights: `max_weight=`. Their step is the core's `Capped`."""

@@ -1,0 +1,1 @@
+"""A coefficient of a marginal structural model: `statistic=Coefficient(...)`."""

@@ -1,0 +1,1 @@
+"""A treatment that is a number: `treatment=Dose(...)`."""

@@ -1,0 +1,1 @@
+"""Events per unit of person-time: `outcome=Rate(...)`."""
