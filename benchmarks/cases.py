@@ -52,6 +52,21 @@ def normal(n, p=20, rare_levels=0, seed=0):
     return Case(table, covariates=covariates)
 
 
+def cohort(people, periods, p=20):
+    """A row for each person and period. About 3% change their treatment in each, and 0.3% end."""
+    case, rng = normal(people * periods, p), np.random.default_rng(1)
+    table, case.options["lambdas"] = case.table, [1, 1.5, 2]
+    push = (0.3 * table["x0"].to_numpy() - rng.logistic(size=len(table))).reshape(people, periods)
+    treated = push > 0
+    for period in range(1, periods):
+        treated[:, period] = push[:, period] + np.where(treated[:, period - 1], 3.5, -3.5) > 0
+    event = rng.random((people, periods)) < 0.003
+    table = table.assign(a=treated.ravel(), event=event.ravel())
+    table["who"], table["step"] = np.divmod(np.arange(len(table)), periods)
+    case.table = table[(event.cumsum(axis=1) == event).ravel()].reset_index(drop=True)
+    return case
+
+
 def twenty():
     """An analyst's day with NHEFS: other terms, rows, estimands and outcomes each time."""
     table = jaxsens.datasets.load_nhefs().dropna(subset="wt82_71")

@@ -112,6 +112,36 @@ def selection():
     beside_sipw(case, variants)
 
 
+def statistics():
+    """Other statistics, n = 100,000, p = 20, at Λ = 1, 1.5 and 2"""
+    case, rng = cases.normal(100_000), np.random.default_rng(1)
+    table, case.options["lambdas"] = case.table, [1, 1.5, 2]
+    event, end = rng.exponential(np.exp(table["y"] / 4)), rng.uniform(0, 4, len(table))
+    table["time"], table["event"] = np.minimum(event, end), event <= end
+    table["dose"] = 0.3 * table["x0"] + 0.2 * table["x1"] + rng.normal(size=len(table))
+    hazards = {"outcome": jaxsens.Survival("time", "event", measure="hazard_ratio")}
+    variants = {
+        "rate": ({"outcome": jaxsens.Rate("event", "time"), "scale": "ratio"}, 2),
+        "quantile": ({"statistic": jaxsens.Quantile(0.5)}, 2),
+        "cap": ({"max_weight": 5}, 2),
+        "percentile_cap": ({"max_weight": "99%"}, 2),
+        "coefficient": ({"statistic": jaxsens.Coefficient("a * x2", "a:x2")}, 10),
+        "dose": ({"treatment": jaxsens.Dose("dose"), "treated": 1, "control": 0}, 10),
+        "hazard_ratio": (hazards, 10),
+    }
+    beside_sipw(case, variants, 3)
+
+
+def sustained():
+    """Sustained plans of 100,000 people over 36 periods, p = 20, at Λ = 1, 1.5 and 2"""
+    case = cases.cohort(100_000, 36)
+    plans = jaxsens.Sustained("a", person="who", period="step", horizon=36)
+    variants = {
+        f"{len(case.table):,} rows": ({"treatment": plans, "outcome": "event"}, 2),
+    }
+    beside_sipw(case, variants, 1)
+
+
 def boosting():
     """DVDS with boosting, n = 100,000, p = 20, at Λ = 1 and 2"""
     import lightgbm  # noqa: PLC0415 - only this part needs it
@@ -137,4 +167,4 @@ def boosting():
     show(f"our own time / LightGBM's {sum(spent):.0f} s", total / sum(spent) - 1, "target < 0.1")
 
 
-PARTS = intervals, studies, models, selection, boosting
+PARTS = intervals, studies, models, selection, statistics, sustained, boosting

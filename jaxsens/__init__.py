@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jaxsens._features.periods.plans import Periods
     from jaxsens._features.quantile.option import Quantile
     from jaxsens._features.rate.option import Rate
+    from jaxsens._features.sustained.option import Sustained
     from jaxsens._solvers.learning.learners import Learners
     from jaxsens._tables.design.replicates import Replicates
     from jaxsens.core._parts import Marginal
@@ -60,6 +61,7 @@ __all__ = [
     "ShiftResult",
     "Statistic",
     "Survival",
+    "Sustained",
     "TippingPoint",
     "analyze",
     "analyze_outcomes",
@@ -100,6 +102,7 @@ _HOMES = {
     "ShiftResult": "_analysis.fixed_shift",
     "Statistic": "_features.own_statistic.option",
     "Survival": "_features.censoring.survival",
+    "Sustained": "_features.sustained.option",
     "TippingPoint": "_analysis.run.tipping",
 }
 

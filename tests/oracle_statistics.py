@@ -99,3 +99,45 @@ def search(f, low, high):
         return -side * found.fun / 1e3
 
     return extreme(-1), extreme(1)
+
+
+def sustained(data, x, weights, strength, horizon, plans, grace=0, dropout=None):
+    """Each plan's least and greatest risk, `(plan, 2)`, one person and period at a time.
+
+    The rows are in order, and have `id`, `month` from 1, `drug` and `event`. A plan has what it
+    asks of each row. `dropout` is its Λ.
+    """
+    month, drug, event = (data[name].to_numpy() for name in ("month", "drug", "event"))
+    before, within = np.where(month == 1, -1, np.roll(drug, 1)), month <= horizon
+
+    def odds_against(rows, x, response):
+        odds = np.zeros(len(drug))
+        if len(set(response[rows & (weights > 0)])) == 2:
+            log_odds = logistic(x[rows], 1.0 * response[rows], weights[rows])
+            odds[rows] = np.exp(np.where(response[rows], -log_odds, log_odds))
+        return odds
+
+    odds = sum(odds_against(within & (before == kind), x, drug) for kind in (-1, 0, 1))
+    last = np.roll(month, -1) == 1
+    staying = odds_against((event == 0) & (month < horizon), np.column_stack([x, drug]), last)
+    z = np.array([1, 1 / strength, strength])
+
+    def risks(plan, grace):
+        followers = [[] for _ in range(horizon)]
+        for row in np.flatnonzero(within):
+            if month[row] == 1:
+                weight, started = np.full(3, weights[row], float), False
+            elif dropout:
+                weight = weight * (1 + staying[row - 1] * np.array([1, 1 / dropout, dropout]))
+            if started or month[row] > grace:
+                weight = weight * (1 + odds[row] * z) * (drug[row] == plan[row])
+            started = started or drug[row]
+            followers[month[row] - 1].append([event[row], *weight])
+        alive, struck = 1, 0
+        for period in map(np.array, followers):
+            masses = alive * period[:, 1:] / period[:, 1].sum()
+            struck = struck + period[:, 0] @ masses
+            alive, *spared = (1 - period[:, 0]) @ masses
+        return struck[1:] / (struck[1:] + spared[::-1])
+
+    return np.array([risks(plans[0], 0), risks(plans[1], grace)])

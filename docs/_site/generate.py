@@ -59,6 +59,7 @@ OPTIONS = {
     "your own `Statistic`": {"statistic": jaxsens.Statistic(sum)},
     "`Dose`": {"treatment": jaxsens.Dose("dose")},
     "`max_weight`": {"max_weight": 10},
+    "`Sustained`": {"treatment": jaxsens.Sustained("a", person="id", period="month", horizon=2)},
 }
 # The narrower refusals, by an example of each.
 OTHERS = [
@@ -77,6 +78,8 @@ OTHERS = [
     {"estimand": "att", **OPTIONS["`Dose`"]},
     {"interval": "analytic", "max_weight": "99%"},
     {"shift": 1, **OPTIONS["`Rate`"]},
+    {"shift": 1, "max_weight": "99%"},
+    {"mesh": ..., "partitioned": True, "max_weight": "99%"},
     {"covariates": "x", **OPTIONS["`Periods`"]},
     {"estimand": "att", **OPTIONS["`Periods`"]},
     {"propensity": "probit", **OPTIONS["`Periods`"]},
@@ -148,8 +151,8 @@ The default interval of `dvds` is analytic, so with `mesh` or `"poisson"` give
 
 ## Overruled options
 
-An option that another overrules gets a warning: a link with `scores`, a propensity learner or a `Dose`,
-and `n_boot` or `"multinomial"` with `resamples` or the analytic interval.
+An option that another overrules gets a warning: a link with `scores`, a propensity learner or a
+`Dose`, and `n_boot` or `"multinomial"` with `resamples` or the analytic interval.
 """
 
 

@@ -28,6 +28,7 @@ from jaxsens._features.own_statistic.option import Statistic
 from jaxsens._features.periods.plans import Periods
 from jaxsens._features.quantile.option import Quantile
 from jaxsens._features.rate.option import Rate
+from jaxsens._features.sustained.option import Sustained
 from jaxsens._peers import ALONE, Peers
 from jaxsens._runtime.devices.shards import MeshPeers
 from jaxsens._runtime.resources import Resources
@@ -41,7 +42,7 @@ def analyze(
     data: Any,
     *,
     outcome: Hashable | Survival | Rate = None,
-    treatment: Hashable | Periods | Dose = None,
+    treatment: Hashable | Periods | Sustained | Dose = None,
     treated: Any = None,
     control: Any = None,
     covariates: str | Sequence[Hashable] | None = None,
@@ -89,18 +90,20 @@ def analyze(
         data: A pandas, Polars or Arrow table, or a dict of arrays. Rows go by position.
         outcome: A column, an expression such as `"log2(mercury)"`, a `Survival` or a `Rate`.
             Required.
-        treatment: A column with two or more levels, `Periods` or a `Dose`. Without one this is a
-            missing-data problem, in which a null outcome marks a non-respondent.
+        treatment: A column with two or more levels, `Periods`, `Sustained` or a `Dose`. Without
+            one this is a missing-data problem, in which a null outcome marks a non-respondent.
         treated: The treated level. Required unless the column is 0/1 or boolean. With `Periods` it
-            is a plan: a level for each period, by default always 1. With `Dose` it is a number.
+            is a plan: a level for each period, by default always 1. With `Sustained` it is 1, 0 or
+            a condition on the row, by default 1. With `Dose` it is a number.
         control: The level to compare it with. Required if there are three or more. With `Periods`
-            it is a plan, by default always 0. With `Dose` it is a number.
+            or `Sustained` it is a plan, by default never to treat. With `Dose` it is a number.
         covariates: A formula such as `"C(race) + age + I(age**2)"`, or a list of column names.
             Formulas and expressions run as Python code, so do not take them from strangers.
         sparse_covariates: Further covariates that are mostly zero, such as diagnosis codes: a SciPy
             sparse matrix, or a data frame of sparse columns, with a row for each row of `data`.
-        dropout: A `Dropout`. Rows with a null outcome, or with `Survival` the censored, are then
-            handled by inverse probability of censoring weights.
+        dropout: A `Dropout`. Rows with a null outcome, with `Survival` the censored, or with
+            `Sustained` those whose rows end early, are then handled by inverse probability of
+            censoring weights.
         subset: A column or a condition, such as `"age >= 65"`. The survey design stays whole.
         estimand: "ate" (the default), "att", "atc" or "ato"; without a treatment, "mean" (the
             default) or "nonrespondent_mean".

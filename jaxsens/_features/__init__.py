@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 # The one registration. Dropout follows censoring, to whose step it gives a model.
 FOLDERS = (
-    *("periods", "dose", "cap", "censoring", "dropout"),
+    *("periods", "dose", "sustained", "cap", "censoring", "dropout"),
     *("rate", "quantile", "coefficient", "own_statistic"),
 )
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxsens._analysis.run.job import Job
     from jaxsens._presentation.findings import Setting, Wording
     from jaxsens._presentation.references import Reference
+    from jaxsens._tables.design.scope import Scope
     from jaxsens._tables.design.usage import Usage
     from jaxsens._tables.reading import Reading
     from jaxsens._tables.sample import Sample
@@ -45,9 +46,17 @@ class Feature:
         """Check the option's value, and return a copy; or None if that is not this feature's."""
         return value
 
+    def applies(self, options: Options) -> bool:
+        """Whether these options choose it."""
+        return self.chosen(getattr(options, self.option)) is not None
+
     def use(self, usage: Usage, table: Table, options: Options) -> Usage:
         """Add the columns and the models that it needs of the table."""
         return usage
+
+    def narrow(self, scope: Scope, table: Table, options: Options) -> Scope:
+        """Leave out the rows that it has no use for, before their nulls are looked at."""
+        return scope
 
     def null_advice(
         self, usage: Usage, options: Options, null: Mapping[str, np.ndarray], seen: np.ndarray
@@ -66,7 +75,7 @@ class Feature:
         """Give the job its `statistic`, or change its method. The sample is final by now."""
         return job
 
-    def describe(self, job: Job, found: Weighting) -> Description | None:
+    def describe(self, job: Job, study: Study, found: Weighting) -> Description | None:
         """The diagnostics of the weights, if those of two arms do not apply."""
         return None
 

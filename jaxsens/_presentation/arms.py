@@ -28,4 +28,8 @@ def cells(table: pd.DataFrame, setting: Setting) -> list[list[str]]:
         interval = f"{show(row.ci_lower)} to {show(row.ci_upper)}"
         arm = setting.arm_labels.get(str(row.arm), str(row.arm))
         found.append([arm if first else "", value, bounds, interval])
-    return [row[:3] for row in found] if table["ci_lower"].isna().all() else found
+    found = [row[:3] for row in found] if table["ci_lower"].isna().all() else found
+    if "at_risk" not in table:
+        return found
+    counts = "At risk", *(f"{count:,}" for count in table["at_risk"])
+    return [[*row, count] for row, count in zip(found, counts, strict=True)]

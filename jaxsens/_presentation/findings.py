@@ -94,6 +94,7 @@ class Setting:
     lipschitz: str | None
     power: str | None = None  # of Λ, in each row
     model: str | None = None  # a sensitivity model of the user's, whose Λ is no odds ratio
+    by_person: bool = False  # Each person has a row for each period.
     searched: bool = False  # The bounds come from a local search.
     alpha: float
     n_boot: int
@@ -208,7 +209,7 @@ class Setting:
 
     @property
     def unit(self) -> str:
-        return "rows" if self.frequency is None else "people"
+        return "rows" if self.frequency is None and not self.by_person else "people"
 
     @property
     def kept(self) -> str:
@@ -252,7 +253,7 @@ class Setting:
     @property
     def rows(self) -> str:
         total = f"{self.n_people:,} {self.unit}"
-        if self.frequency is not None:
+        if self.frequency is not None and not self.by_person:
             total += f" in {self.n_rows:,} rows (counted by {self.frequency})"
         if self.treatment is None:
             return f"{total}: {self.n_seen:,} respondents and {self.n_other:,} non-respondents"

@@ -176,7 +176,9 @@ def doses(
     return panel.finish("Dose", "Share of the rows")
 
 
-def balance(table: pd.DataFrame, ax: "Axes | None", measure: str) -> "Axes":
+def balance(
+    table: pd.DataFrame, ax: "Axes | None", measure: str = "standardised difference"
+) -> "Axes":
     """A measure of imbalance before and after weighting, the largest at the top."""
     panel, size = Panel(ax, balance_size(table)), table.abs()
     ax, width, line = panel.ax, 0.48 * panel.width, 1.25 * panel.small

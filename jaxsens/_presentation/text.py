@@ -220,6 +220,18 @@ def further_cells(found: Any, most: int = 1000) -> Iterator[tuple[str, list[list
             span = f"{low:,.2f} to {high:,.2f}"
             cells.append([arm, step, f"{rows:,.0f}", span, f"{mean:,.2f}", f"{size:,.0f}"])
         yield "The weights of each step, and their product", cells
+    if found.periods is not None:
+        cells = [["Plan", "Period", "Following", "Effective size", "Before", "After", "In"]]
+        table = found.periods
+        count = len(table) // 2
+        shown = np.unique(np.linspace(0, count - 1, min(count, most // 4)).round().astype(int))
+        for arm, period, rows, size, before, after, name in table.iloc[
+            np.append(shown, shown + count)
+        ].itertuples(index=False):
+            sizes = f"{rows:,.0f}", f"{size:,.0f}", f"{before:.2f}", f"{after:.2f}"
+            cells.append([arm, str(period), *sizes, name])
+        some = "some periods" if len(shown) < count else "each period"
+        yield f"Who follows each plan in {some}, and their largest standardised difference", cells
     if found.calibration is not None:
         rows, *shares = (found.calibration[name] for name in ("rows", "fitted", "observed"))
         columns = (f"{count:,.0f}" for count in rows), *map(probabilities, shares)
@@ -242,8 +254,9 @@ def balance_sentence(found: Any) -> str:
     if not len(found.balance):
         return "There are no covariates to balance."
     size, measure = found.balance.abs(), balance_measure(found.arms)
+    first = "The" if found.periods is None else "In the first period, the"
     return (
-        f"The largest {measure} is {size['before'].max():.2f} before weighting "
+        f"{first} largest {measure} is {size['before'].max():.2f} before weighting "
         f"({size['before'].idxmax()}) and {size['after'].max():.2f} after "
         f"({size['after'].idxmax()})."
     )

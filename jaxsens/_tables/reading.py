@@ -13,7 +13,7 @@ from jaxsens._peers import Peers
 from jaxsens._tables.columns import Column, as_typed, is_categorical, numbers
 from jaxsens._tables.design import folds, replicate_weights, replicates
 from jaxsens._tables.design.completeness import rows_key, select
-from jaxsens._tables.design.scope import read_frequency, read_scope
+from jaxsens._tables.design.scope import Scope, read_frequency, read_scope
 from jaxsens._tables.design.survey import read_survey, read_weights
 from jaxsens._tables.design.treatment import Treatment, check_arms, odd_arms, read_treatment
 from jaxsens._tables.design.usage import DESIGN, Kept, Usage, keep_rows
@@ -21,7 +21,7 @@ from jaxsens._tables.formula import covariates, expressions, neighbours, parts
 from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.formula.expressions import Expression
 from jaxsens._tables.formula.sparse import is_compact, widened
-from jaxsens._tables.guesses import changes, imputations, replicate_names, suspects
+from jaxsens._tables.guesses import changes, imputations, long_layout, replicate_names, suspects
 from jaxsens._tables.sample import Sample, SampleStep
 from jaxsens._tables.table import Table
 
@@ -40,6 +40,7 @@ class Reading(NamedTuple):
     usage: Usage
     kept: Kept  # the analysed rows, with each column that `usage` names
     designs: Mapping[str, DesignMatrix]  # of `usage.models`, by their roles
+    scope: Scope
 
 
 def read_sample(
@@ -57,6 +58,8 @@ def read_sample(
     check_choice("missing", options.missing, ("raise", "drop"))
     table.doubts.clear()
     usage, scope = Usage.of(table, options, extras), read_scope(table, options)
+    for feature in options.features:
+        scope = feature.narrow(scope, table, options)
     whole, text = usage.read(table)
     kept = keep_rows(table, usage, options, whole, text, scope.inside, arms)
     parts.check_kinds(kept.columns, peers := table.peers)
@@ -70,14 +73,19 @@ def read_sample(
             cut += neighbours.doubts(code, expression, study, rows)
     table.doubts.extend(cut)
     try:
-        sample, reading = _convert(table, options, usage, kept, text, everywhere=len(arms) == 2)
+        sample, designs = _convert(table, options, usage, kept, text, everywhere=len(arms) == 2)
     except InputError as error:  # A change from a row that was left out is undefined.
         if cut:
             raise InputError(" ".join([str(error), *cut])) from None
         raise
     stack = None if options.imputation else imputations.find_stack(table, scope.inside)
-    sample = _with_steps(dataclasses.replace(sample, stack=stack), reading)
+    sample = _with_steps(
+        dataclasses.replace(sample, stack=stack),
+        Reading(table, options, usage, kept, designs, scope),
+    )
     table.doubts.extend(changes.doubts(usage.outcomes[0], usage.at_baseline, kept.columns))
+    if "treatment" in usage.named and not (usage.timed or stack or options.frequency):
+        table.doubts.extend(long_layout.doubts(table, sample, options.cluster))
     own = sample.rows
 
     columns = {role: whole[usage.named[role]] for role in DESIGN if role in usage.named}
@@ -107,7 +115,7 @@ def read_sample(
     return dataclasses.replace(
         sample,
         nulls=dict(sum(peers.gather(nulls), collections.Counter())),
-        dropped=int(peers.sum(scope.dropped + len(scope.inside) - len(own))),
+        dropped=int(peers.sum(scope.dropped + len(scope.inside) - len(kept.rows))),
         outcome_alone=int(peers.sum(kept.outcome_alone)),
         other_arms=int(peers.sum(scope.other_arms)),
         rows=sample.rows.astype(np.int32 if len(table.index) < 2**31 else np.int64),
@@ -124,7 +132,7 @@ def read_sample(
 
 def _convert(
     table: Table, options: "Options", usage: Usage, kept: Kept, text: set[str], *, everywhere: bool
-) -> tuple[Sample, Reading]:
+) -> tuple[Sample, dict[str, DesignMatrix]]:
     """The arms and the outcomes are zero so far, where a feature is to read them."""
     columns, rows, outcome = kept.columns, kept.rows, usage.outcomes[0]
     given = {role: columns[name] for role, name in usage.named.items()}
@@ -191,7 +199,7 @@ def _convert(
         unasked=kept.unasked,
         **more,
     )
-    return sample, Reading(table, options, usage, kept, designs)
+    return sample, designs
 
 
 def _with_steps(sample: Sample, reading: Reading) -> Sample:

@@ -12,7 +12,7 @@ from jaxsens._tables.design.replicates import ReplicateDesign
 from jaxsens._tables.design.survey import Survey, people_variance
 from jaxsens._tables.design.treatment import Treatment
 from jaxsens._tables.formula.covariates import DesignMatrix
-from jaxsens._tables.formula.sparse import take_columns, take_rows
+from jaxsens._tables.formula.sparse import take_columns
 from jaxsens._tables.guesses.imputations import Stack
 
 
@@ -64,6 +64,8 @@ class Sample:
     first_step: SampleStep | None = None
     events: np.ndarray | None = None  # of a time to an event: who has had it by the horizon
     dose: np.ndarray | None = None  # If the treatment is a number, all the rows are in arm 1.
+    # Each row stands for a person's several periods. All are then in arm 1, with no covariates.
+    by_person: bool = False
     details: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for one feature alone
     multipliers: np.ndarray | None = None  # (replicates, rows)
     replicates: ReplicateDesign | None = None
@@ -90,6 +92,11 @@ class Sample:
     def a(self) -> np.ndarray:
         """1 for the treated or the respondents, and 0 for the rest."""
         return (self.arm == 1).astype(np.float64) if self.has_others else self.arm
+
+    @property
+    def armless(self) -> bool:
+        """Whether the treatment does not divide the rows into arms."""
+        return self.by_person or self.dose is not None
 
     @property
     def has_others(self) -> bool:
@@ -199,10 +206,7 @@ class Sample:
 
         def take(values: Any) -> Any:
             if isinstance(values, DesignMatrix):
-                factors = {name: factor[source] for name, factor in values.factors.items()}
-                return dataclasses.replace(
-                    values, matrix=take_rows(values.matrix, source), factors=factors
-                )
+                return values.take(source)
             if isinstance(values, SampleStep):
                 return SampleStep(*map(take, values))
             if isinstance(values, dict):

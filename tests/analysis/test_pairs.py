@@ -66,11 +66,12 @@ OPTIONS = {
     "Statistic": {"statistic": jaxsens.Statistic(lambda w, a, y: (w * a) @ y**2 / (w @ a))},
     "Dose": {"treated": 1, "control": 0, "treatment": jaxsens.Dose("x0 / 4 + 9 * e")},
     "max_weight": {"max_weight": 1.9},
+    "Sustained": {"treatment": jaxsens.Sustained("a", person="id", period="month", horizon=2)},
 }
 MESH = jax.make_mesh((2,), ("rows",))
 UNSHARDED = "quantile_balancing dvds guarded Replicates resamples Survival three frequency"
 UNSHARDED += " cluster lipschitz calibrated ridge your dropout Periods"
-UNSHARDED += " hazard_ratio entry Rate Quantile Coefficient Statistic Dose"
+UNSHARDED += " hazard_ratio entry Rate Quantile Coefficient Statistic Dose Sustained"
 PAIRS = [
     pair
     for pair in itertools.combinations(OPTIONS, 2)
@@ -104,6 +105,15 @@ def run(*names):
         options |= {"n_boot": 2, "interval": "percentile"}
     if {"three", "Coefficient"} == set(names):
         options["statistic"] = jaxsens.Coefficient("arm * x0", "arm:x0")
+    if "Sustained" in names:
+        long = DATA.loc[ROW.repeat(2)].assign(id=ROW.repeat(2), month=np.tile([1, 2], N))
+        long["a"] = long["a"].where(long["month"] == 1, long["a2"])
+        long["y"] = long["event"] & (long["month"] == 2)
+        kept = np.flatnonzero((long["month"] == 1) | long["left"].notna())
+        for name in {"resamples", "sparse_covariates"} & set(names):
+            own = long["id"].to_numpy()[kept]
+            options[name] = options[name][:, own] if name == "resamples" else options[name][own]
+        return analyze(long.iloc[kept], lambdas=[1, 1.7], **options).to_frame()
     if "dropout" in options:
         options.setdefault("outcome", "left")
     return analyze(DATA, lambdas=[1, 1.7], **options).to_frame()
@@ -129,6 +139,8 @@ def test_pair(first, second):
     assert np.isfinite(both.to_numpy()).all()
     # Neither is ignored. The analytic interval is the default of dvds.
     same = {("dvds", "analytic"): "dvds", ("analytic", "repeats"): "repeats"}.get((first, second))
+    if (first, second) == ("risk_ratio", "hazard_ratio"):  # It is a ratio already.
+        same = second
     if (first, second) == ("scores", "sparse_covariates"):  # Like any, they are only balanced.
         same, result = "scores", analyze(DATA, **OPTIONS[first], **OPTIONS[second])
         assert "sparse[1]" in result.diagnostics.balance.index

@@ -97,11 +97,30 @@ OF_NHEFS = {
 }
 
 
+def sustained(**options):
+    return jaxsens.Sustained("drug", person="id", period="month", horizon=10, **options)
+
+
+OF_COHORT = {
+    "cohort": {},
+    "cohort_grace": {"treatment": sustained(grace=3)},
+    "cohort_rule": {"treated": "marker > -1.5"},
+    "cohort_dropout": {"dropout": Dropout(Lambda=1.2)},
+}
+HAART = jaxsens.Sustained("haartind", person="patient", period="fuptime", horizon=20)
+
+
 @cases("statistics", "analysis")
 def test_other_statistics(analysis, rows, request):
     if analysis in OF_NHEFS:
         data = jaxsens.datasets.load_nhefs().join(reference("nhefs_dose")).dropna()
         options = {"treatment": "qsmk", **NHEFS, **OF_NHEFS[analysis]}
+    elif analysis in OF_COHORT:
+        data, options = reference("cohort"), {"outcome": "event", "covariates": "marker"}
+        options |= {"treatment": sustained(), **OF_COHORT[analysis]}
+    elif analysis == "haart":
+        data = pd.read_csv(request.getfixturevalue("fish_folder") / "haart.csv")
+        options = {"treatment": HAART, "outcome": "event", "covariates": "sex + age + cd4_sqrt"}
     else:
         data = pd.read_csv(request.getfixturevalue("fish_folder") / "rotterdam.csv")
         options = {"treatment": "hormon", "covariates": ROTTERDAM, **OF_ROTTERDAM[analysis]}

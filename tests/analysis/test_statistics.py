@@ -31,6 +31,7 @@ from studies import (
 
 import jaxsens
 from jaxsens import Coefficient, Dose, InputError, Quantile, Rate, Statistic, Survival
+from jaxsens._cli.app import app
 
 RNG = np.random.default_rng(2)
 DATA = with_times(table(w=3 * WEIGHTS, k=1 + np.arange(N) % 3))
@@ -346,6 +347,23 @@ def test_a_quantile_of_equal_weights_is_numpys():
         assert found["lower"].tolist() == found["upper"].tolist() == each
 
 
+def test_a_quantile_ignores_the_scale_of_the_weights_and_rows_without_any():
+    data = DATA.assign(w=np.where(np.quantile(Y, 0.2) > Y, 0, 30 * np.pi))
+    for p in (0.0001, 0.5):
+        found = analyze(data, weights="w", covariates=None, statistic=Quantile(p))
+        alone = analyze(data[data["w"] > 0], covariates=None, statistic=Quantile(p))
+        assert_allclose(bounds_of(found), bounds_of(alone), rtol=0)
+
+
+def test_a_curve_that_reaches_zero_stays_there_although_others_enter_later():
+    data = pd.DataFrame({"a": [1, 1, 1, 0, 0, 0], "entry": [0, 2, 2, 0, 0, 5]})
+    data = data.assign(time=[1, 4, 9, 3, 9, 5], event=[1, 1, 0, 1, 0, 0])
+    outcome = Survival("time", "event", horizon=6, measure="risk", entry="entry")
+    result = analyze(data, outcome=outcome, covariates=None, lambdas=1)
+    assert_allclose(result.arm_means()["lower"], [1, 0.5])
+    assert "treated arm has only 1 at the time 1" in warned(result)
+
+
 def test_entry_at_zero_gives_the_usual_estimate():
     for measure in ("risk", "rmst", "time_lost"):
         both = (
@@ -541,3 +559,26 @@ def test_a_ratio_is_a_risk_ratio():
         oracle.between(FALLS / TIME, *(w * TIME * rows for w in weights)) for rows in (A, 1 - A)
     ]
     assert_allclose(bounds_of(run("rate", scale="ratio"))[:, 1], np.divide(each[0], each[1][::-1]))
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("hazard_ratio", "--outcome time --event event --measure hazard_ratio"),
+        ("rmst", "--outcome time --event event --horizon 9 --entry entry"),
+        ("rate", "--outcome falls --person-time time"),
+        ("quantile", "--outcome tied --quantile 0.3"),
+        ("coefficient", "--outcome y --structural-model a*x1 --coefficient a:x1"),
+        ("cap", "--outcome y --max-weight 3"),
+        ("percentile_cap", "--outcome y --max-weight 90%"),
+        ("dose", "--outcome y --dose dose --degree 2 --treated 1 --control -0.5"),
+    ],
+)
+def test_the_flags(name, flags, tmp_path):
+    DATA.to_csv(file := tmp_path / "table.csv")
+    flags += " --treatment a" * (name != "dose")
+    flags += (
+        f" --covariates x0+x1+x2+x3 --lambdas 1,1.8 --n-boot 0 --save {tmp_path / 'saved.json'}"
+    )
+    assert not app(["analyze", str(file), *flags.split()], standalone_mode=False)
+    assert_allclose(bounds_of(jaxsens.load(tmp_path / "saved.json")), bounds_of(run(name)))

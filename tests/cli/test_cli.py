@@ -68,6 +68,7 @@ def test_every_option_of_analyze_is_a_flag():
     options = set(inspect.signature(jaxsens.analyze).parameters) - {"data", "unknown"}
     options = options - {"model"} | {"power"}  # The other built-in model is --lipschitz.
     options = options - {"labels"} | {"label"}  # It is given once for each.
+    options = options - {"statistic"} | {"quantile", "coefficient"}
     assert options <= set(inspect.signature(app.analyze).parameters)
 
 

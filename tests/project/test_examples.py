@@ -17,6 +17,7 @@ from examples import (
     many_outcomes,
     neural_dvds,
     neural_propensity,
+    other_statistics,
     overfitting,
     power_curve,
     robust_policy,
@@ -70,6 +71,13 @@ def test_selection():
     assert ((table["lower"] < table["truth"]) & (table["truth"] < table["upper"])).all()
     assert (table["estimate"] - table["truth"] > 0.05).all()
     assert (table["contained"] > 0.8).all()
+    assert table["missed"].mean() < 0.2
+
+
+def test_other_statistics():
+    table = other_statistics.main(["--data-sets", "25", "--n-boot", "50"])
+    assert ((table["lower"] < table["truth"]) & (table["truth"] < table["upper"])).all()
+    assert (table["estimate"] - table["truth"] > 0.02).all()
     assert table["missed"].mean() < 0.2
 
 

@@ -177,5 +177,5 @@ def test_advice_that_can_be_followed():
         sample_of(data, treatment="dose")
     assert sample_of(data, treatment="dose", subset="dose < 2").treatment.treated == "1"
     for option in ("truncate", "clip_weights", "max_weight"):
-        with pytest.raises(InputError, match=r"never truncated.*trim="):
+        with pytest.raises(InputError, match=r"max_weight= caps.*trim="):
             analyze(data, **{option: 0.01})

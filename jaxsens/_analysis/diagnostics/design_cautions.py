@@ -1,6 +1,7 @@
 """Warnings that the population has too few events or clusters."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def _no_variation(job: Job, found: Weighting) -> Iterator[str]:
     if least == most:
         where = "" if sample.span[0] == sample.span[1] else " that the estimate uses"
         yield f"The outcome {sample.outcome!r} is {least:g} in every row{where}."
-    elif job.ratio and job.by_arm:
+    elif job.ratio and job.by_arm and not sample.by_person:
         for name, (low, high) in zip(("control", "treated"), spans, strict=True):
             if high == scale.least or low == scale.greatest:
                 yield (
@@ -57,6 +58,8 @@ def _no_variation(job: Job, found: Weighting) -> Iterator[str]:
 
 def constant_arm(sample: Sample, live: np.ndarray) -> str | None:
     """A compared arm in which the `live` rows all have the same outcome."""
+    if sample.by_person:
+        return cast(str | None, sample.details["eventless"])
     for arm, name in enumerate(("control", "treated") if sample.treatment else ()):
         rows = live & (sample.arm == arm)
         own = sample.y.compress(rows)
@@ -97,7 +100,7 @@ def _few_events(job: Job, found: Weighting) -> Iterator[str]:
         thin = (events <= _FEW_EVENTS) & (2 * events < sizes)
         if thin.any() and events.any() and 5 * events.sum() < 4 * sizes.sum():
             names = ["control", "treated"] if sample.treatment else ["", "responding"]
-            names = names if sample.dose is None else ["", "analysed"]
+            names = ["", "analysed"] if sample.armless else names
             counts = " and ".join(
                 f"{events[i]:,.0f} of {sizes[i]:,.0f} {names[i]} rows" for i in (1, 0) if sizes[i]
             )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxsens._analysis.diagnostics import cautions, model_cautions
 from jaxsens._analysis.diagnostics.balance import compare_arms
-from jaxsens._analysis.diagnostics.steps import steps_table
+from jaxsens._analysis.diagnostics.steps import periods_table, steps_table
 from jaxsens._analysis.diagnostics.tables import Diagnostics, RowDetail
 from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
 from jaxsens._analysis.run.evidence import Evidence
@@ -62,7 +62,7 @@ def describe_weights(job: Job, study: Study) -> Description:
     """One pass over the covariates, and a few over the rows."""
     sample, found = job.sample, Weighting.of(job, study)
     for feature in job.options.features:
-        if (own := feature.describe(job, found)) is not None:
+        if (own := feature.describe(job, study, found)) is not None:
             return own._replace(
                 fields=own.fields | {"dropped_columns": _dropped_columns(job, study)}
             )
@@ -104,6 +104,7 @@ def describe_weights(job: Job, study: Study) -> Description:
         "balance": balance.table,
         "population": balance.population,
         "steps": steps_table(job, found),
+        "periods": periods_table(job, found),
         "dropped_columns": _dropped_columns(job, study),
         "_rows": RowDetail(
             pd.Series(sample.spread(propensity), sample.index.copy(), name="propensity"),
@@ -125,6 +126,8 @@ def _cause(job: Job, status: Status) -> str:
         return "no weights that balance the covariates were found"
     if status == Status.EMPTY_ARM and job.sample.has_plans:
         return "no row kept to one of the plans"
+    if status == Status.EMPTY_ARM and job.sample.by_person:
+        return "nobody kept to one of the plans up to the horizon"
     if status == Status.EMPTY_ARM and later:
         return "one arm has no rows that stayed"
     return status.message

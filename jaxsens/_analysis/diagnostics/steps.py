@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsens._analysis.diagnostics.balance import shifts
 from jaxsens._analysis.diagnostics.weighting import Weighting, effective_size
 from jaxsens._analysis.run.job import Job
+from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.sample import SampleStep
 
 COLUMNS = ["arm", "step", "rows", "weight_min", "weight_mean", "weight_max", "effective_size"]
+BY_PERIOD = ["arm", "period", "rows", "effective_size", "before", "after", "column"]
 
 
 class Passage(NamedTuple):
@@ -52,3 +55,33 @@ def steps_table(job: Job, found: Weighting) -> pd.DataFrame | None:
             size = effective_size(sample, base * np.where(rows, factor, 0), rows)
             lines.append([found.names[arm], name, sample.count(rows), *weights, size])
     return pd.DataFrame(lines, columns=COLUMNS)
+
+
+def periods_table(job: Job, found: Weighting) -> pd.DataFrame | None:
+    """See `Diagnostics.periods`."""
+    if not job.sample.has_plans:
+        return None
+    lines = []
+    for arm in (1, 0):
+        for step, passed, _, came, kept in passages(job, found, arm):
+            assert step.covariates is not None
+            sizes = job.sample.count(passed), effective_size(job.sample, kept, passed)
+            worst = worst_balance(job, step.covariates, came, kept)
+            lines.append([found.names[arm], step.name, *sizes, *worst[:3]])
+    return pd.DataFrame(lines, columns=BY_PERIOD)
+
+
+def worst_balance(
+    job: Job, design: DesignMatrix, came: np.ndarray, kept: np.ndarray
+) -> tuple[float, float, str, pd.DataFrame]:
+    """How far those who kept to a plan in one period are from all who came to it.
+
+    That is the largest standardised difference `before` and `after` the period's own weights, the
+    `column` of the latter, and all the `shifts` after.
+    """
+    with np.errstate(invalid="ignore"):  # The weights may not change at all.
+        before, after = (shifts(job, design, came, v) for v in (came * (kept > 0), kept))
+    if not len(after):
+        return 0.0, 0.0, "", after
+    sizes = after["size"].abs()
+    return before["size"].abs().max(), sizes.max(), str(sizes.idxmax()), after

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 class RowDetail(NamedTuple):
     """The diagnostics that are about single rows. They are not saved."""
 
-    propensity: "pd.Series[float] | None"  # None for a dose
+    propensity: "pd.Series[float] | None"  # None if the rows are in no arms
     largest_weights: pd.DataFrame
     by_arm: Mapping[str, tuple[np.ndarray, np.ndarray | None]]  # propensities, and their counts
 
@@ -32,9 +32,9 @@ class Diagnostics:
             and `largest_share`, the part of the arm's weight that its heaviest row has. The
             weights are the estimate's, after trimming and every step of selection. With three or
             more arms the propensity is that of the arm itself, and `imbalance` is the largest
-            standardised difference between the weighted arm and everyone. With `Periods` the
-            propensity is the chance of the row's own treatments, and the balance is of the first
-            period's covariates. A `Dose` has one row, with `dose_min` and `dose_max`.
+            standardised difference between the weighted arm and everyone. With `Periods` or
+            `Sustained` the propensity is the chance of a person's own treatments, and `balance` is
+            of the first period's covariates. A `Dose` has one row, with `dose_min` and `dose_max`.
         balance: For each design column and each level of a factor, the standardised difference
             between the arms `before` and `after` weighting. Both use the pooled standard deviation
             before weighting. With `Survival`, the weights are those before any censoring. With a
@@ -53,6 +53,10 @@ class Diagnostics:
         steps: If a later step of selection has a model: for each `arm` and `step`, and for their
             "total", the `rows` that have passed so far; the `weight_min`, `weight_mean` and
             `weight_max` that this step gives them; and their `effective_size` under those weights.
+        periods: With `Periods` or `Sustained`: for each `arm` and `period`, the `rows` or people
+            who still follow the plan, and their `effective_size`. They are compared with all who
+            came to that period under the plan. `before` and `after` are the largest standardised
+            difference without and with the period's own weights, and `column` has the latter's.
 
     Examples:
         >>> import jaxsens
@@ -74,6 +78,7 @@ class Diagnostics:
     calibration: pd.DataFrame | None = None
     quantiles: pd.DataFrame | None = None
     steps: pd.DataFrame | None = None
+    periods: pd.DataFrame | None = None
     _rows: RowDetail | None = None
     _labels: Labels = dataclasses.field(default_factory=Labels)
 
@@ -85,7 +90,8 @@ class Diagnostics:
         """Each row's fitted probability of treatment or response, indexed like the table."""
         if (values := self._detail("propensity").propensity) is None:
             raise InputError(
-                "A dose has no propensity. For its weights, see worst_case_weights(1)."
+                "A row has no propensity under a Dose or a Sustained treatment. See "
+                "largest_weights."
             )
         return values
 
@@ -112,7 +118,10 @@ class Diagnostics:
         labels, rows = self._labels, self._rows
 
         def cells(table: pd.DataFrame) -> pd.DataFrame:
-            shown = {"arm": labels.arm, "step": labels.name}
+            shown: dict[str, Any] = {"arm": labels.arm, "step": labels.name, "column": labels.name}
+            shown["period"] = lambda period: (
+                labels.name(period) if isinstance(period, str) else period
+            )
             return table.assign(**{k: table[k].map(shown[k]) for k in shown if k in table})
 
         population = self.population
@@ -123,6 +132,7 @@ class Diagnostics:
             population=None if population is None else population.rename(index=labels.name),
             quantiles=None if self.quantiles is None else cells(self.quantiles),
             steps=None if self.steps is None else cells(self.steps),
+            periods=None if self.periods is None else cells(self.periods),
             dropped_columns=tuple(map(labels.name, self.dropped_columns)),
             _rows=rows and rows._replace(largest_weights=cells(rows.largest_weights)),
             _labels=Labels(arms=labels.arms),  # for the histograms

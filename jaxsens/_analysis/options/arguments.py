@@ -98,8 +98,7 @@ class Options:
     @property
     def features(self) -> list[Feature]:
         """Those that these options choose."""
-        known = _features.features()
-        return [one for one in known if one.chosen(getattr(self, one.option)) is not None]
+        return [one for one in _features.features() if one.applies(self)]
 
     @property
     def has_interval(self) -> bool:

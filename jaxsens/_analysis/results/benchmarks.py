@@ -21,7 +21,7 @@ _SPARSE_WORK = 1000  # of a row or an entry, on that scale
 
 def covariate_names(job: Job) -> list[str]:
     """The table's columns that the propensity model uses, if there is one such model."""
-    if job.options.scores is not None or job.sample.has_plans or job.sample.dose is not None:
+    if job.options.scores is not None or job.sample.has_plans or job.sample.armless:
         return []
     # All the sparse covariates count as one, though a group may name any of them.
     sources = (names[:1] if SPARSE in names else names for names in job.sample.covariates.sources)
@@ -93,6 +93,11 @@ def _check_one_propensity(job: Job) -> None:
         raise InputError(
             "benchmark() cannot go with treatment=Dose(...): it measures changes in odds, and a "
             "dose's Λ is a ratio of densities."
+        )
+    if job.sample.by_person:
+        raise InputError(
+            "benchmark() cannot go with treatment=Sustained(...), which has several models. "
+            "Compare the estimates of analyses with fewer covariates."
         )
     if job.sample.has_plans:
         raise InputError(

@@ -24,6 +24,7 @@ TABLES = {
     "calibration": None,
     "quantiles": None,
     "steps": None,
+    "periods": None,
 }
 COUNTS = "dropped_rows", "dropped_columns", "failed_resamples", "failures"
 

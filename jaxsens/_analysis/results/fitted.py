@@ -24,6 +24,7 @@ from jaxsens._errors import InputError
 from jaxsens._features.censoring.curves import SurvivalCurves
 from jaxsens._features.dose.curve import DoseResponse
 from jaxsens._features.quantile.option import Quantile
+from jaxsens._features.sustained.curves import PlanCurves
 from jaxsens._presentation.findings import Figure, Setting
 from jaxsens._runtime import rowwise
 from jaxsens._solvers.bounding import Bounding
@@ -103,7 +104,11 @@ class Fitted(ResultSource):
 
     def worst_case_weights(self, strength: object) -> pd.DataFrame:
         """See `Result`."""
-        self._whole("worst_case_weights()")
+        if self._whole("worst_case_weights()").sample.by_person:
+            raise InputError(
+                "worst_case_weights() cannot go with treatment=Sustained(...): one person may have "
+                "a weight under both plans."
+            )
         again = Reopened(self)
         solvers = again.bounding.attaining(again.engine, float(self.one_lambda(strength)[0]))
         unit = 1 if self.job.statistic is None else self.job.sample.heaviest
@@ -128,12 +133,17 @@ class Fitted(ResultSource):
         return sample.by_row({"lower": slopes[0], "upper": slopes[1]})
 
     def curves(self, strength: object, times: object) -> pd.DataFrame:
-        curves = SurvivalCurves(self.job, self.study, "curves()")
+        curves = self._curves("curves()")
         return curves.table(float(self.one_lambda(strength)[0]), curves.times(times))
 
     def drawn_curves(self, strength: object) -> Figure:
-        curves = SurvivalCurves(self.job, self.study, "plot_curves()")
+        curves = self._curves("plot_curves()")
         return curves.figure(float(self.one_lambda(strength)[0]), self.setting.labelled())
+
+    def _curves(self, purpose: str) -> PlanCurves | SurvivalCurves:
+        if self.job.sample.by_person:
+            return PlanCurves(self.job, self.study)
+        return SurvivalCurves(self.job, self.study, purpose)
 
     def dose_response(self, strength: object, at: object) -> pd.DataFrame:
         curve = DoseResponse(self.job, self.study, "dose_response()")
@@ -158,7 +168,7 @@ class Fitted(ResultSource):
         if job.sample.dose is not None:
             return self.drawn_dose_response(strength)
         has_curves = job.sample.events is not None and job.is_marginal and not job.searched
-        return self.drawn_curves(strength) if has_curves else None
+        return self.drawn_curves(strength) if has_curves or job.sample.by_person else None
 
     def conditional_bounds(self, formula: object, strength: object, at: object) -> pd.DataFrame:
         scores = functools.partial(self._scores, float(self.one_lambda(strength)[0]))

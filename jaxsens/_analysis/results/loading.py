@@ -256,7 +256,7 @@ def _numbers(rows: Any, columns: list[str]) -> pd.DataFrame:
 
 def _table(rows: Any, index: str | None, columns: list[str]) -> pd.DataFrame:
     names = columns or [name for name in rows[0] if name != index]
-    as_given = "arm", "step", "rows"
+    as_given = "arm", "step", "rows", "period", "column"
     table = pd.DataFrame(
         {k: [row[k] if k in as_given else _number(row[k]) for row in rows] for k in names}
     )

@@ -270,9 +270,11 @@ def _diagnostics(parts: list[Diagnostics], doubts: list[str]) -> Diagnostics:
     for name in ("arms", "balance", "population", "calibration"):
         each = [getattr(part, name) for part in parts]
         tables[name] = None if each[0] is None else _average(each)
-    for name, keys in {"quantiles": ["Lambda", "arm", "tau"], "steps": ["arm", "step"]}.items():
+    keyed = {"quantiles": ["Lambda", "arm", "tau"], "steps": ["arm", "step"]}
+    for name, keys in (keyed | {"periods": ["arm", "period"]}).items():
         if each := [table for part in parts if (table := getattr(part, name)) is not None]:
-            tables[name] = pd.concat(each).groupby(keys, sort=False, as_index=False).mean()
+            how = {k: "first" if k == "column" else "mean" for k in each[0] if k not in keys}
+            tables[name] = pd.concat(each).groupby(keys, sort=False, as_index=False).agg(how)
     failures = sum((collections.Counter(part.failures) for part in parts), collections.Counter())
     return Diagnostics(
         dropped_rows=max(part.dropped_rows for part in parts),

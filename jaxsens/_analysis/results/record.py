@@ -82,6 +82,7 @@ def setting(job: Job, study: Study) -> Setting:
         model=name_of(given.model) if is_custom(given.model) else None,
         subset=" and ".join(conditions) or None,
         searched=job.searched,
+        by_person=sample.by_person,
         trim=None if given.trim is None else float(given.trim),
         **{name: as_json(getattr(given, name)) for name in columns},
         **dict(_particulars(job, study)),

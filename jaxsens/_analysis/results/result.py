@@ -182,7 +182,8 @@ class Result:
         """The derivative of the `lower` and `upper` bound by each row's weight, through the fits.
 
         Without `weights`, every weight is 1, so dropping a row changes a bound by about minus its
-        influence. Indexed like the table; a dropped row has NaN.
+        influence. Indexed like the table; a dropped row has NaN. With `Sustained`, each person's is
+        in the first of their rows.
 
         Examples:
             >>> import jaxsens
@@ -337,6 +338,9 @@ class Result:
         At each time they are the arm means of `measure="risk"`, or one less them, and at Λ = 1 the
         weighted Kaplan–Meier or Aalen–Johansen estimate. The intervals are pointwise, and the
         resamples are run again for them.
+
+        With `Sustained` they are each plan's risk by the end of each period. A further column,
+        `at_risk`, then has the number who were still following the plan in that period.
 
         Args:
             Lambda: The strength of hidden confounding.

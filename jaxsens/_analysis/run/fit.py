@@ -78,6 +78,13 @@ def check_status(job: Job, code: Any) -> None:
             "row has a counterpart in the other arm and the weights do not exist. Remove "
             "covariates that are set by the treatment, or use fewer terms or propensity='ridge'."
         )
+    if status == Status.NOT_CONVERGED and sample.by_person:
+        raise InputError(
+            "A pooled model of the treatment, or of dropout, did not converge. As a rule the "
+            "covariates then predict it perfectly, in the first period or after one treatment. "
+            "Everyone's treatment must be left partly to chance: use fewer terms, and none that "
+            "records the same period's treatment."
+        )
     if status == Status.NOT_CONVERGED:
         raise InputError(
             "The propensity fit did not converge on the full sample. Look for extreme "

@@ -57,6 +57,7 @@ class Job:
     repeats: tuple[Split, ...] = ()  # the sets of folds after the sample's own
     penalty: float | None = None  # that cross-validation chose
     statistic: StatisticData | None = None  # None: each arm's mean
+    own_steps: tuple[StepData, ...] = ()  # those that have rows of their own
 
     @property
     def data(self) -> Data:
@@ -90,7 +91,7 @@ class Job:
             "power": power_of(self.options.model, sample),
         }
         rows = Rows.single(len(sample.arm), cpu=self.resources.cpu)
-        later = tuple(map(self._step_data, steps))
+        later = (*map(self._step_data, steps), *self.own_steps)
         return Data(**arrays, rows=rows, columns=0, steps=later, statistic=self.statistic)
 
     def _step_data(self, step: SampleStep) -> StepData:
@@ -155,6 +156,7 @@ class Job:
             # Under any other model, or where Λ compound, each takes its own pass over the rows.
             single = all(step.is_loss and step.strength == 1 for step in self.sample.steps)
             cheap = monotone and single and is_default(self.options.model) and not self.searched
+            cheap &= not self.sample.by_person
             return CompiledBounds(cheap, monotone)
         return Smooth(reach_function(self.options.lipschitz, self.sample, self.method.estimand))
 
@@ -277,7 +279,7 @@ def _check_scale(sample: Sample, name: str) -> None:
             f"scale={name!r} needs an outcome that {allowed}, but {sample.outcome!r} runs from "
             f"{low:g} to {high:g}. Use scale='difference', or recode the outcome."
         )
-    for arm, rows in enumerate(("control", "treated")):
+    for arm, rows in enumerate(() if sample.armless else ("control", "treated")):
         low, high = sample.peers.span(y[(sample.arm == arm) & (sample.weights > 0) & ~np.isnan(y)])
         if high == scale.least or low == scale.greatest:
             cause = f"{sample.outcome!r} is {low:g} in every {rows} row"

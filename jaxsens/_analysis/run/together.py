@@ -32,7 +32,7 @@ class OutcomeError(InputError):
 
 def can_share(job: Job) -> bool:
     """Whether its fits know no outcome, and its resamples are solved on the device."""
-    return not (job.method.estimator.learned or job.options.lipschitz)
+    return not (job.method.estimator.learned or job.options.lipschitz or job.own_steps)
 
 
 class Together:

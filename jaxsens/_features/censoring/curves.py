@@ -28,7 +28,10 @@ class SurvivalCurves:
 
     def __init__(self, job: Job, study: Study, purpose: str) -> None:
         if job.sample.events is None:
-            raise InputError(f"{purpose} needs an analysis with outcome=jaxsens.Survival(...).")
+            raise InputError(
+                f"{purpose} needs an analysis with outcome=jaxsens.Survival(...), or with "
+                "treatment=jaxsens.Sustained(...)."
+            )
         if job.searched:
             given = "measure='hazard_ratio'" if job.options.outcome.entry is None else "entry="
             raise InputError(

@@ -64,7 +64,7 @@ class Censoring(Feature):
             yield event_flags.BLANKS
 
     def read(self, sample: Sample, reading: Reading) -> Sample:
-        table, options, usage, kept, _ = reading
+        table, options, usage, kept, *_ = reading
         outcome, live = options.outcome, sample.weights > 0
         follow_up, competing, entries = _read_follow_up(reading)
         arms = {"treated": (sample.arm == 1) & live, "control": (sample.arm == 0) & live}
@@ -155,7 +155,7 @@ def follow_up_of(sample: Sample) -> FollowUp:
 
 def _read_follow_up(reading: Reading) -> tuple[FollowUp, tuple[str, ...], dict[str, np.ndarray]]:
     """Also returns the codes that compete, and any `entry`."""
-    table, options, usage, kept, _ = reading
+    table, options, usage, kept, *_ = reading
     outcome, (time, event), competing = options.outcome, usage.outcomes[:2], tuple[str, ...]()
     times, *entries = survival.read_times(outcome, usage.outcomes[::2], kept.columns, kept.rows)
     if outcome.coded:

@@ -149,7 +149,9 @@ class HazardRatio(_OfRiskSets):
         events = jnp.where(sets.event, weights, 0)
         log_ratio, (control, treated, *changes) = self._solve(sets.by_arm(events), at_risk)
         ratio, defined = jnp.exp(log_ratio), (control > 0) & (treated > 0)
-        slope = jnp.where(defined, ratio / nonzero(sum(changes)), 0).astype(weights.dtype)
+        slope = jnp.where(defined, ratio / nonzero(changes[0] + changes[1]), 0).astype(
+            weights.dtype
+        )
         p, q, each = _shares(ratio.astype(weights.dtype), *at_risk)
         direct = jnp.where(sets.event, sets.own((-p, q)), 0)
         through_sets = events * each * p, -events * each * q * ratio.astype(weights.dtype)

@@ -21,7 +21,8 @@ _ENDPOINT = re.compile(r"param(cd|n)?|etype|end[._]?point|outcome(_?(type|name))
 _PROBES, _MOST_ROWS = 1000, 100_000
 _ONE_ROW = (
     "Each row was taken for a person, so the result is wrong. Keep one row for each person, with "
-    "the covariates at the start and the last time and event."
+    "the covariates at the start and the last time and event. For a treatment that changes over "
+    "time, see jaxsens.Sustained (--person)."
 )
 
 
@@ -45,9 +46,9 @@ def doubts(
             yield (
                 f"Column {start!r} looks like the start of each row's interval, but every row was "
                 "taken to be at risk from time 0. For delayed entry, give "
-                f"Survival(entry={start!r}). Start-stop rows, of which a person has several, are "
-                "not covered: keep one row for each person, with the covariates at the start and "
-                "the last time and event."
+                f"Survival(entry={start!r}). A person's several start-stop rows are not "
+                "covered: keep one row for each person, with the covariates at the start and "
+                "the last time and event; or see jaxsens.Sustained (--person)."
             )
             return
     people = dict(columns_like(table, PERSON, rows))

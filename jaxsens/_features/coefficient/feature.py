@@ -42,7 +42,7 @@ class CoefficientFeature(Feature):
         return usage._replace(later=(*usage.later, model))
 
     def read(self, sample: Sample, reading: Reading) -> Sample:
-        table, options, usage, kept, _ = reading
+        table, options, usage, kept, *_ = reading
         model = next(one for one in usage.later if one.role == _ROLE)
         treatment, formula = usage.named["treatment"], options.statistic.formula
         if treatment not in model.expression.columns:

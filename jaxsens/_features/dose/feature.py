@@ -90,7 +90,7 @@ class DoseFeature(Feature):
         method = step.for_dose(job.method, sample.count(sample.weights > 0))
         return dataclasses.replace(job, statistic=statistic, method=method)
 
-    def describe(self, job: Job, found: Weighting) -> Description:
+    def describe(self, job: Job, study: Study, found: Weighting) -> Description:
         return diagnostics.describe(job, found)
 
     def cautions(self, job: Job, found: Weighting) -> Iterator[str]:

@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -16,11 +15,8 @@ from jaxsens.core._fitting.outcome import cross_products
 from jaxsens.core._fitting.propensity import Design, ModelColumns, Propensity
 from jaxsens.core._fitting.protocol import Fit, Params
 from jaxsens.core._kernels.rows import Rows
-from jaxsens.core._problem.estimands import Estimand
+from jaxsens.core._problem.estimands import ARMLESS
 from jaxsens.core._problem.method import Method
-
-# No row stands for itself, so hidden confounding multiplies the whole of its weight.
-_EVERYONE = Estimand(np.zeros(2, bool), np.ones(2, bool), np.ones(2, bool))
 
 
 class Densities(NamedTuple):
@@ -92,4 +88,4 @@ def _regress(model: DoseModel, design: Design, weights: Array) -> Fit:
 
 def for_dose(method: Method, people: int) -> Method:
     """The same method, with the model of a dose in place of the propensity's."""
-    return dataclasses.replace(method, estimand=_EVERYONE, propensity=DoseModel(float(people)))
+    return dataclasses.replace(method, estimand=ARMLESS, propensity=DoseModel(float(people)))

@@ -22,7 +22,7 @@ from jaxsens._tables.sample import Sample, SampleStep
 from jaxsens._tables.table import Table
 from jaxsens.core._parts import Study, check_lambdas
 
-_ROLE = "dropout covariates"
+ROLE = "dropout covariates"
 _FEW_STAYED = 10
 
 
@@ -52,9 +52,13 @@ class DropoutFeature(Feature):
         listed = isinstance(terms, Iterable) and not isinstance(terms, str)
         return Dropout(list(terms) if listed else terms, float(strength))
 
+    def applies(self, options: Options) -> bool:
+        """On a row for each person and period, the treatment's feature models the loss."""
+        return super().applies(options) and not hasattr(options.treatment, "person")
+
     def use(self, usage: Usage, table: Table, options: Options) -> Usage:
         terms = options.dropout.covariates
-        own = [] if terms is None else [parse_covariates(terms, table, _ROLE)]
+        own = [] if terms is None else [parse_covariates(terms, table, ROLE)]
         return usage._replace(later=(*usage.later, *own), outcome_optional=True)
 
     def null_advice(
@@ -62,7 +66,7 @@ class DropoutFeature(Feature):
     ) -> Iterator[str]:
         """Dropping a leaver for a null hides from the model that the row left."""
         if usage.timed:  # Who was censored is not known yet.
-            own = {n for m in usage.later if m.role == _ROLE for n in m.expression.columns}
+            own = {n for m in usage.later if m.role == ROLE for n in m.expression.columns}
             names = [name for name in null if name in own - usage.at_baseline]
             found = "which only the model of censoring uses"
         else:
@@ -77,7 +81,7 @@ class DropoutFeature(Feature):
             )
 
     def read(self, sample: Sample, reading: Reading) -> Sample:
-        design, steps = reading.designs.get(_ROLE, sample.covariates), sample.steps
+        design, steps = reading.designs.get(ROLE, sample.covariates), sample.steps
         own = SampleStep(self.name, reading.kept.seen, design)
         if reading.usage.timed:
             own = sample.step("censoring")

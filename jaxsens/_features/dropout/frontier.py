@@ -25,6 +25,11 @@ def plot_frontier(
 ) -> "Axes":
     """See `Result.plot_dropout`."""
     setting = source.setting
+    if setting.by_person:
+        raise InputError(
+            "plot_dropout() cannot go with treatment=Sustained(...). Run the analysis at a few "
+            "values of Dropout(Lambda=), and compare() the results."
+        )
     if "dropout" not in setting.facts or null is None:
         raise InputError("plot_dropout() needs an analysis with dropout=jaxsens.Dropout(...).")
     if setting.model or setting.lipschitz:

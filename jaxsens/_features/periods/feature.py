@@ -72,7 +72,7 @@ class PeriodsFeature(Feature):
             )
 
     def read(self, sample: Sample, reading: Reading) -> Sample:
-        table, options, usage, kept, designs = reading
+        table, options, usage, kept, designs, _ = reading
         columns = [kept.columns[name] for name in usage.treatments]
         models = [designs[_role(name)] for name in usage.treatments]
         arm, treatment, (first, *later) = read_plans(

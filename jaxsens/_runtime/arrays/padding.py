@@ -4,6 +4,7 @@ A padded row repeats the first row with weight zero, and a padded column is zero
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, cast
@@ -76,7 +77,9 @@ def pad(
     for step in data.steps:  # The Hessian of a model of times takes as much again.
         if step.x is not None:
             own = Extent.of(step.x, sparse=step.time is None)
-            extra += _machine.sample_bytes(n, own.dense) * (1 if step.time is None else 2)
+            extra += _machine.sample_bytes(len(step.response), own.dense) * (
+                1 if step.time is None else 2
+            )
             extra += own.sparse_bytes
     extra += p.sparse_bytes
     memory.check(n, max(p.dense, k.dense), estimator, resources, extra)
@@ -142,29 +145,12 @@ def _padded(
 def without_covariates(data: Data, rows: Rows, part: range) -> Data:
     """Pad a part of a sample to these rows, but for the treatment's and the outcome's columns."""
 
-    def padded(values: Any, fill: float | None = None) -> Array:
-        if values.ndim == 0:
-            return for_core(values)
-        if values.ndim == 2:
-            return for_core(pad_matrix(values, (rows.places, values.shape[1]), part))
-        fill = values[part.start] if fill is None else fill
-        return for_core(pad_vector(values[part.start : part.stop], rows, fill))
-
-    def step(given: StepData) -> StepData:
-        new = jax.tree.map(padded, dataclasses.replace(given, x=None, columns=np.int32(0)))
-        if given.x is None:
-            return new
-        n, p = _shape(given.x)
-        extent = padded_extent(Extent.of(given.x, sparse=given.time is None), n)
-        extent = extent._replace(dense=max(extent.dense, 1))
-        (x,) = for_model(given.x, [part], rows.places, extent, deferred=rows.cpu)  # No shards
-        return dataclasses.replace(new, x=x, columns=np.int32(p))
-
+    padded = functools.partial(_values, rows, part)
     apart: dict[str, Any] = {"x": None, "outcome_x": None, "weights": padded(data.weights, 0)}
     apart |= {
         "rows": rows,
         "columns": np.int32(data.columns),
-        "steps": tuple(map(step, data.steps)),
+        "steps": tuple(_step(step, rows, part) for step in data.steps),
         "statistic": data.statistic
         and dataclasses.replace(
             data.statistic, columns=jax.tree.map(padded, data.statistic.columns)
@@ -172,6 +158,30 @@ def without_covariates(data: Data, rows: Rows, part: range) -> Data:
     }
     rest = {name: values for name, values in data._asdict().items() if name not in apart}
     return Data(**jax.tree.map(padded, rest), **apart)
+
+
+def _values(rows: Rows, part: range, values: Any, fill: float | None = None) -> Array:
+    if values.ndim == 0:
+        return for_core(values)
+    if values.ndim == 2:
+        return for_core(pad_matrix(values, (rows.places, values.shape[1]), part))
+    fill = values[part.start] if fill is None else fill
+    return for_core(pad_vector(values[part.start : part.stop], rows, fill))
+
+
+def _step(given: StepData, rows: Rows, part: range) -> StepData:
+    if own := given.person is not None:
+        part = range(len(given.response))
+        rows = Rows.padded(len(part), capacity(len(part), skips=rows.cpu), cpu=rows.cpu)
+    plain = dataclasses.replace(given, x=None, columns=np.int32(0))
+    new: StepData = jax.tree.map(functools.partial(_values, rows, part), plain)
+    if given.x is None:
+        return new
+    n, p = _shape(given.x)
+    extent = padded_extent(Extent.of(given.x, sparse=given.time is None), n)
+    extent = extent._replace(dense=max(extent.dense, 1))
+    (x,) = for_model(given.x, [part], rows.places, extent, deferred=rows.cpu)  # No shards
+    return dataclasses.replace(new, x=x, columns=np.int32(p), rows=rows if own else None)
 
 
 def _round_up(count: int, step: int) -> int:

@@ -80,8 +80,9 @@ class Placement(Runner, abc.ABC):
         """Free what was kept for further slices."""
 
     def once(self, routine: Callable[..., T], *args: PyTree, heavy: bool = False) -> T:
-        effort = Effort.SOME if self.rows.places <= _SMALL else Effort.FULL
-        if self.rows.places <= TINY_PLACES:
+        places = self._places(args)
+        effort = Effort.SOME if places <= _SMALL else Effort.FULL
+        if places <= TINY_PLACES:
             effort = Effort.LITTLE if heavy else Effort.LEAST
         return self._run(routine, (args, ()), self.device, effort)
 
@@ -93,7 +94,7 @@ class Placement(Runner, abc.ABC):
         heavy: bool = False,
     ) -> T:
         effort = Effort.MUCH if heavy else Effort.SOME
-        effort = effort if self.rows.places <= _SMALL else Effort.FULL
+        effort = effort if self._places(shared) <= _SMALL else Effort.FULL
         scratch = self._scratch(jax.tree.leaves(own)[0].shape[0])
         return self._run(routine, (shared, own), self.where, effort, scratch)
 
@@ -126,6 +127,11 @@ class Placement(Runner, abc.ABC):
             chain(compiling, *args)
         with fetching():
             return self.fetch_parts(chain(self, *args))
+
+    def _places(self, args: PyTree) -> int:
+        """Those of the sample; or of a step's own rows, if a routine has more of those."""
+        nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Rows))
+        return max(node.places for node in (self.rows, *nodes) if isinstance(node, Rows))
 
     def _scratch(self, lanes: int) -> Shape | None:
         """The shape of the results that are written into recycled arrays, if any are."""

@@ -1,6 +1,6 @@
 """Which rows of a table an analysis is about, before any is dropped for its nulls."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,7 @@ class Scope(NamedTuple):
     nulls: dict[str, int]  # by column, for the rows that could not be placed
     dropped: int
     other_arms: int  # how many rows were left out for being in neither of the compared arms
+    details: Any = None  # for the feature that narrowed it
 
 
 def read_scope(table: Table, options: "Options") -> Scope:

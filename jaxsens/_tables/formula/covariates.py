@@ -67,6 +67,13 @@ class DesignMatrix:
         joined = (sum((part.sources for part in parts), ()) for parts in self.parts)
         return tuple(tuple(dict.fromkeys(names)) for names in joined)
 
+    def take(self, rows: np.ndarray) -> "DesignMatrix":
+        """Some of its rows."""
+        factors = {name: factor[rows] for name, factor in self.factors.items()}
+        return dataclasses.replace(
+            self, matrix=sparse.take_rows(self.matrix, rows), factors=factors
+        )
+
     def is_plain(self, j: int) -> bool:
         """Whether a column is one of the user's, as it was given."""
         return self.sources[j] in ((self.names[j],), (SPARSE, self.names[j]))

@@ -52,7 +52,9 @@ def climb(
     negligible = _COARSE if gap.dtype != jnp.float64 else _FIRST if scale is None else _LATER
 
     def unfinished(last: Climb) -> Array:
-        worthwhile = last.slope > negligible * last.scale
+        # The first slope may be far beyond the range, where the function is steep.
+        size = jnp.minimum(last.scale, jnp.abs(last.height)) if scale is None else last.scale
+        worthwhile = last.slope > negligible * size
         return (last.trials == 0) | (worthwhile & (last.trials < _MAX_TRIALS))
 
     def advance(last: Climb) -> Climb:
@@ -66,8 +68,8 @@ def climb(
         # A weight that is fixed, as at zero, may have no derivative.
         gains = jnp.where(gap > 0, gradient * gap, 0)
         (slope,) = sums(gains * move)
-        scale = jnp.where(first, jnp.maximum(last.scale, slope), last.scale)
-        new = Climb(position, move, height, found, slope, last.overshot, scale, last.trials + 1)
+        reach = jnp.where(first, jnp.maximum(last.scale, slope), last.scale)
+        new = Climb(position, move, height, found, slope, last.overshot, reach, last.trials + 1)
         old = last._replace(
             move=last.move / 2, slope=last.slope / 2, overshot=~first, trials=new.trials
         )
@@ -78,8 +80,8 @@ def climb(
         lambda v: jnp.zeros(v.shape, v.dtype), jax.eval_shape(at, start)
     )
     zero = jnp.zeros((), gap.dtype)
-    scale = zero if scale is None else scale.astype(gap.dtype)
-    blank = Climb(start, jnp.zeros_like(start), height, found, zero, zero > 0, scale, jnp.int32(0))
+    known = zero if scale is None else scale.astype(gap.dtype)
+    blank = Climb(start, jnp.zeros_like(start), height, found, zero, zero > 0, known, jnp.int32(0))
     last = loops.while_loop(unfinished, advance, blank)
     # Where the limits meet, the position still decides the derivative by them.
     corner = jnp.where(last.move > 0, 1, jnp.where(last.move < 0, 0, last.position))

@@ -78,6 +78,7 @@ _HIDDEN_DROPOUT = _Choice(
     "dropout", lambda v: getattr(v, "_confounded", False), "dropout=Dropout(Lambda=...)"
 )
 _PERIODS = _Choice("periods", label="treatment=Periods(...)")
+_SUSTAINED = _Choice("sustained", label="treatment=Sustained(...)")
 _REPLICATES = _Choice("resamples", lambda v: hasattr(v, "method"), "resamples=Replicates(...)")
 _NO_REPLICATES = _Choice("resamples", lambda value: not hasattr(value, "method"))
 _ARMS = _Choice("arms", lambda count: count > 2, "control= among three or more arms")
@@ -108,7 +109,7 @@ _WITH_A_STATISTIC = [
     ([_is_not("estimator", "sipw")], "the estimators other than 'sipw' are defined for means"),
     ([_GUARDED], "its phantom rows are made for means"),
     ([_CUSTOM, *_given("lipschitz", "shift")], "only means are covered there"),
-    ([_PARTITIONED], "it needs all the rows in one place"),
+    ([_PARTITIONED], "that needs all the rows in one place"),
 ]
 
 # The first of each row cannot go with any of the second, for the reason in the third.
@@ -230,6 +231,20 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
             *_given("trim", "scores", "lipschitz", "shift"),
         ],
         "periods are covered for the ATE of two plans, by 'sipw' and a logit for each period",
+    ),
+    (
+        _SUSTAINED,
+        [_SURVIVAL, _RATE, _QUANTILE, _COEFFICIENT, _FUNCTION],
+        "its outcome is a column that is 1 in the period of the event, and its answer a risk",
+    ),
+    (
+        _SUSTAINED,
+        [
+            *(_GUARDED, _OWN_MODEL, _CUSTOM, _UNEVEN, _CAP, _PARTITIONED),
+            *(_is_not("estimator", "sipw"), _is_not("estimand", "ate")),
+            *_given("trim", "scores", "lipschitz", "shift"),
+        ],
+        "sustained plans are covered for everyone's risk, by 'sipw' and pooled logits",
     ),
     (_CALIBRATED, _POPULATIONS, "weights that depend on the fit would undo its balance"),
     (_CALIBRATED, [_DVDS], "weights that are fitted to other folds do not balance"),

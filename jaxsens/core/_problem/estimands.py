@@ -31,3 +31,6 @@ ESTIMANDS = {
     "mean": _estimand(own=(1, 1), other=(0, 1), seen=(0, 1)),
     "nonrespondent_mean": _estimand(own=(1, 0), other=(0, 1), seen=(0, 1)),
 }
+# For a treatment that puts the rows in no arms. No row stands for itself, so that hidden
+# confounding multiplies the whole of its weight.
+ARMLESS = _estimand(own=(0, 0), other=(1, 1), seen=(1, 1))

@@ -49,7 +49,7 @@ class Method:
     @property
     def float32(self) -> bool:
         """Whether its resamples can run in float32, on a table that suits them."""
-        regression = isinstance(self.propensity, Regression) and not self.exact
+        regression = hasattr(self.propensity, "anchor") and not self.exact
         return regression and self.estimator.any_model and self.sensitivity is None
 
     @property

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsens._errors import InputError
 from jaxsens.core._base import loops
 from jaxsens.core._base.numerics import epsilon
 from jaxsens.core._base.runner import FullSample, Runner
@@ -60,9 +61,9 @@ class OfWeights(abc.ABC):
     ) -> Limits:
         """See `Statistic`."""
 
-    @abc.abstractmethod
     def attaining(self, run: Runner, study: Study, solver: Any) -> Array:
         """The weights that attain the first lower and upper bound, `(2, places)`."""
+        raise InputError("This statistic has no single set of worst-case weights.")
 
     def full_limits(self, run: Runner, study: Study, solver: Any) -> Array:
         return self.limits(FullSample(run), study, study.weighted, [solver]).found[0]

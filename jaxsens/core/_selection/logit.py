@@ -21,9 +21,13 @@ T = TypeVar("T")
 
 def loss_by_logit(run: Runner, step: StepData, sample: LaidOut) -> ModelledStep:
     """Rows with the response 0 are lost, and like rows with the response 1 stand for them."""
+    return loss(run, step, sample, logit_of_staying(run, step, sample), vectors=4)
+
+
+def logit_of_staying(run: Runner, step: StepData, sample: LaidOut) -> "LossLogit":
+    """`fit_logit`, for a response that may be 1 in every row of a resample."""
     logit = fit_logit(run, step, sample)
-    full = run.once(_unless_all_stayed, logit.design, sample.weights, logit.full)
-    return loss(run, step, sample, _LossLogit(logit, full), vectors=4)
+    return LossLogit(logit, run.once(_unless_all_stayed, logit.design, sample.weights, logit.full))
 
 
 def loss(
@@ -56,7 +60,7 @@ def signs(response: Array, order: Array) -> Array:
     return 2 * take_rows(lax.stop_gradient(response), order) - 1
 
 
-class _LossLogit(NamedTuple):
+class LossLogit(NamedTuple):
     """A `Refittable` logit of staying. Where nobody left it has no optimum, and the odds are 0."""
 
     logit: FittedPropensity

@@ -14,6 +14,7 @@ from jaxsens.core._fitting.basis import Covariates
 from jaxsens.core._fitting.protocol import Fit
 from jaxsens.core._kernels.arms import Odds
 from jaxsens.core._kernels.layout import Layout
+from jaxsens.core._kernels.rows import Rows
 
 T = TypeVar("T")
 
@@ -103,3 +104,6 @@ class StepData:
     columns: int | np.int32 = 0  # how many of those are not padding
     strength: Array | None = None  # its own Λ; None for exactly 1, which needs no further solving
     time: Array | None = None  # at which each row passed it, or was lost
+    # If the step has rows of its own, such as a person's periods: the sample's row that each is of.
+    person: Array | None = None
+    rows: Rows | None = None  # those rows, once they are padded

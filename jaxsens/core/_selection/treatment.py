@@ -36,7 +36,7 @@ def weigh_by_treatment(
     totals = rows.across(by_arm(arm, block_totals.astype(own.dtype)))
     status = first_failure(
         status,
-        (~jnp.all(totals > 0) & jnp.any(own > 0), Status.EMPTY_ARM),  # A dose has no arms.
+        (~jnp.all(totals > 0) & jnp.any(own > 0), Status.EMPTY_ARM),  # See `ARMLESS`.
         (jnp.logical_not(fit.converged), Status.NOT_CONVERGED),
     )
     return mass, status, nonzero(own * totals + other * totals[::-1])
