@@ -156,7 +156,6 @@ class Job:
             # Under any other model, or where Λ compound, each takes its own pass over the rows.
             single = all(step.is_loss and step.strength == 1 for step in self.sample.steps)
             cheap = monotone and single and is_default(self.options.model) and not self.searched
-            cheap &= not self.sample.by_person
             return CompiledBounds(cheap, monotone)
         return Smooth(reach_function(self.options.lipschitz, self.sample, self.method.estimand))
 

@@ -103,7 +103,7 @@ def fit(run: Runner, step: StepData, sample: LaidOut) -> Any:
     own = sample._replace(
         layout=Layout(rows, order, order, order), table_weights=weights, weights=weights
     )
-    vectors = -(-4 * rows.places // sample.layout.rows.places)
+    vectors = -(-3 * rows.places // sample.layout.rows.places)  # weights, and odds twice
     return _PooledStep(_PooledLogit(logit_of_staying(run, step, own), rows, place), vectors)
 
 
@@ -210,34 +210,39 @@ def _risks(
     stayed: Array | None,
     status: Array,
 ) -> tuple[Array, Array]:
-    def at(strength: Array) -> tuple[Array, Array]:
-        strengths = strength, asked.dropout_lambda
-        totals = _by_period(statistic, strengths, weights, odds, stayed)
-        # Each of these is (fitted, low or high; plan; period).
-        spared, struck = totals[..., 0], totals[..., 1]
-        at_risk = spared[0] + struck[0]
-        surviving = jnp.cumprod(spared[0] / nonzero(at_risk), axis=1)
-        came = jnp.pad(surviving[:, :-1], ((0, 0), (1, 0)), constant_values=1)
-        share = (came / nonzero(at_risk))[None]
-        struck, spared = jnp.cumsum(struck[1:] * share, axis=2), spared[1:] * share
-        risks = (struck / nonzero(struck + spared[::-1]))[..., asked.periods]
-        stranded = jnp.any((at_risk == 0) & (came > 0) & statistic.within[None])
-        return jnp.moveaxis(risks, 2, 0), stranded
-
-    limits, stranded = lax.map(at, asked.lambdas)
-    return limits.reshape(-1, 2, 2), first_failure(status, (jnp.any(stranded), Status.EMPTY_ARM))
+    totals = _by_period(statistic, asked, weights, odds, stayed)
+    spared, struck = totals[..., 0], totals[..., 1]
+    at_risk = spared[0] + struck[0]
+    surviving = jnp.cumprod(spared[0] / nonzero(at_risk), axis=1)
+    came = jnp.pad(surviving[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+    stranded = jnp.any((at_risk == 0) & (came > 0) & statistic.within[None])
+    # From here on, each is (Λ, low or high, plan, period).
+    spared, struck = (
+        (v[1:] * (came / nonzero(at_risk))[None]).reshape(-1, 2, *came.shape)
+        for v in (spared, struck)
+    )
+    struck = jnp.cumsum(struck, axis=3)
+    risks = (struck / nonzero(struck + spared[:, ::-1]))[..., asked.periods]
+    limits = jnp.moveaxis(risks, 3, 1).reshape(-1, 2, 2)
+    return limits, first_failure(status, (stranded, Status.EMPTY_ARM))
 
 
 def _by_period(
     statistic: Risks,
-    strengths: tuple[Array, Array],
+    asked: Asked,
     weights: Array,
     odds: list[Array],
     stayed: Array | None,
 ) -> Array:
-    """The followers' total weight: `(fitted, low or high; plan; period; no event or event)`."""
+    """The followers' total weight: `(case, plan, period, no event or event)`.
+
+    The first case is the fitted weights. Then come the least and the greatest, at each Λ.
+    """
     kind, tiles = weights.dtype, statistic.tiles
-    z, z_stayed = (jnp.stack([1, 1 / v, v]).astype(kind)[:, None] for v in strengths)
+    z, z_stayed = (
+        jnp.append(1, jnp.stack([1 / v, v], axis=1)).astype(kind)[:, None]
+        for v in jnp.broadcast_arrays(asked.lambdas, asked.dropout_lambda[None])
+    )
     starts = np.cumsum([0, *map(len, odds)], dtype=np.int32)
     joined, members = (
         jnp.concatenate([*odds, jnp.zeros(1, kind)]),
@@ -254,6 +259,6 @@ def _by_period(
         weight = jnp.minimum(weight, most)
         return weight, dot(weight, (rows.state[:, None] == np.array([[1, 2]])).astype(kind))
 
-    sums = loops.scan(advance, jnp.zeros((3, members.shape[1]), kind), tiles)[1]
-    totals = jnp.zeros((2, len(statistic.within), 3, 2), statistic.centre.dtype)
+    sums = loops.scan(advance, jnp.zeros((len(z), members.shape[1]), kind), tiles)[1]
+    totals = jnp.zeros((2, len(statistic.within), len(z), 2), statistic.centre.dtype)
     return jnp.moveaxis(totals.at[tiles.plan, tiles.period].add(sums.astype(totals.dtype)), 2, 0)
