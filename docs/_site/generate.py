@@ -26,7 +26,7 @@ OPTIONS = {
     '`estimator="ipw"` or `"aipw"`': {"estimator": "ipw"},
     '`estimator="quantile_balancing"`': {"estimator": "quantile_balancing"},
     '`estimator="dvds"`': {"estimator": "dvds"},
-    '`interval="guarded"`': {"interval": "guarded"},
+    '`interval="guarded"` or `"guarded_narrow"`': {"interval": "guarded"},
     '`interval="analytic"`': {"interval": "analytic"},
     "`Replicates`": {"resamples": jaxsens.Replicates("r.*", "bootstrap")},
     "`resamples` as an array": {"resamples": np.ones((1, 1))},

@@ -122,7 +122,7 @@ def _render(found: Result | Comparison, outputs: Outputs) -> tuple[str, dict[Pat
         printed = found.summary(null=null) + "\n"
     files = {output: printed.encode()} if output else {}
     if plot and isinstance(found, Result):
-        findings = found._findings(null, tipping=True, benchmarks=True)
+        findings = found._findings(null, tipping=True, left_out=True)
         files[plot] = canvas.render(
             functools.partial(plots.sensitivity, findings), outputs.plot_kind
         )

@@ -90,6 +90,10 @@ class Feature:
         """
         raise NotImplementedError
 
+    def follow_up(self, job: Job, live: np.ndarray) -> np.ndarray | None:
+        """The events, and then the person-time, of the controls and the treated: `(2, 2)`."""
+        return None
+
     def wording(self, setting: Setting) -> Wording:
         """Its sentences. They come from `setting.facts` alone, so a loaded result has them too."""
         raise NotImplementedError

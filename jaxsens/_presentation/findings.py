@@ -37,6 +37,7 @@ class Wording(NamedTuple):
     method: str = ""  # sentences on the rows that its step loses, and on their weights
     confounding: str = ""  # sentences on what Λ means for its step
     brief: str = ""  # a clause for the heading of a printed result
+    advice: str = ""  # sentences for the analyst, which do not belong in a paper
     held: str = ""  # its own Λ if that is above 1, as in "the censoring's Λ = 2"
     # These take the place of the usual words.
     effect: str = ""  # for "average treatment effect", if the estimate is no contrast of means
@@ -109,6 +110,9 @@ class Setting:
     n_weightless: int = 0
     n_kept: int | None = None  # in an overlap or trimmed population
     kept_size: float | None = None  # its effective size
+    # These are for the controls and then the treated, where the outcome has them.
+    events: Sequence[float] | None = None
+    person_time: Sequence[float] | None = None
     # These count rows.
     n_rows: int | None = None
     n_unasked: int = 0  # further rows of weight zero, which have nulls
@@ -269,7 +273,7 @@ class Setting:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Findings:
-    """One analysis. `tipping` and `benchmarks` are None where they were not computed."""
+    """One analysis. `tipping`, `benchmarks` and `left_out` are None if they were not computed."""
 
     setting: Setting
     table: pd.DataFrame
@@ -279,14 +283,20 @@ class Findings:
     benchmarks: pd.DataFrame | None
     diagnostics: Any
     arms: pd.DataFrame | None  # see `Result.arm_means`
+    left_out: pd.DataFrame | None = None  # see `Result.leave_out`
 
     def labelled(self) -> "Findings":
         """With labels in place of names. They are to be shown, and not saved."""
-        labels, table = Labels(self.setting.labels), self.benchmarks
+        labels = Labels(self.setting.labels)
+        benchmarks, left_out = (
+            None if table is None else table.rename(index=labels.name)
+            for table in (self.benchmarks, self.left_out)
+        )
         return dataclasses.replace(
             self,
             setting=self.setting.labelled(),
-            benchmarks=None if table is None else table.rename(index=labels.name),
+            benchmarks=benchmarks,
+            left_out=left_out,
             diagnostics=self.diagnostics._labelled(),
         )
 

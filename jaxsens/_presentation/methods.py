@@ -1,5 +1,6 @@
 """How an analysis was done, in words that could go into a paper."""
 
+import re
 from collections.abc import Iterator
 
 from jaxsens._errors import listing
@@ -11,6 +12,11 @@ _LINKS = {
     "cloglog": "complementary log-log regression",
     "ridge": "ridge logistic regression",
     "calibrated": "a calibrated logistic model",
+}
+_TERMS = {
+    r"^(?:C|factor)\(([^(),]+)\)$": r"\1 (as a factor)",
+    r"^I\((\w+) ?(?:\*\*|\^) ?2\)$": r"\1 squared",
+    r"^`([^`]+)`$": r"\1",
 }
 
 
@@ -34,13 +40,6 @@ def _sample(findings: Findings) -> Iterator[str]:
         rows = "row with missing values was" if dropped == 1 else "rows with missing values were"
         start = "From each table, up to" if setting.imputations else "A further"
         yield f"{start} {dropped:,} {rows} dropped{f' ({counts})' if counts else ''}."
-    if setting.n_outcome_alone and setting.treatment is not None:
-        under = "" if setting.estimator == "sipw" else ", with estimator='sipw',"
-        remedy = f"; dropout=jaxsens.Dropout() (--dropout){under} weighs for them."
-        yield (
-            f"Of those, {setting.n_outcome_alone:,} lacked the outcome alone. If they dropped out, "
-            "leaving them out can bias the estimate" + ("." if setting.has_plans else remedy)
-        )
     if setting.partitioned:
         yield "The rows were partitioned over a mesh."
     if setting.n_other_arms:
@@ -69,15 +68,15 @@ def _models(findings: Findings) -> Iterator[str]:
     elif setting.propensity == "calibrated" and setting.covariates:
         how = {"att": "entropy balancing", "atc": "entropy balancing", "ate": "one for each arm"}
         yield (
-            f"Propensities came from a calibrated logistic model"
+            f"Propensity scores came from a calibrated logistic model"
             f"{f' ({how[setting.estimand]})' if setting.estimand in how else ''}, whose weights "
-            f"balance the means of {setting.covariates} exactly."
+            f"balance the means of {terms_in_words(setting.covariates)} exactly."
         )
     else:
         model = learners.get("propensity") or _LINKS.get(setting.propensity, setting.propensity)
         if setting.n_further:
             model = "one multinomial logistic regression of all the arms"
-        yield f"Propensities came from {model} on {_terms(setting.covariates)}."
+        yield f"Propensity scores came from {model} on {terms_in_words(setting.covariates)}."
     if setting.penalty is not None:
         where = " in the first imputed table" if setting.imputations else ""
         yield (
@@ -86,7 +85,7 @@ def _models(findings: Findings) -> Iterator[str]:
         )
     if setting.outcome_covariates is not None:
         same = setting.outcome_covariates == setting.covariates and setting.scores is None
-        terms = "the same terms" if same else _terms(setting.outcome_covariates)
+        terms = "the same terms" if same else terms_in_words(setting.outcome_covariates)
         model = learners.get("regression") or str(setting.outcome_model)
         if "quantile" in learners:
             model += f", and its quantiles by {learners['quantile']},"
@@ -106,8 +105,20 @@ def _models(findings: Findings) -> Iterator[str]:
         yield f"Dropped as constant or collinear: {listing(dropped, 30)}."
 
 
-def _terms(formula: str) -> str:
-    return formula or "an intercept alone"
+def terms_in_words(formula: str) -> str:
+    """A formula's terms as a list in a sentence."""
+    terms, depth, quoted = [""], 0, False
+    for sign in " ".join(formula.split()):
+        quoted ^= sign == "`"
+        depth += 0 if quoted else (sign in "([") - (sign in ")]")
+        if sign == "+" and not depth and not quoted:
+            terms.append("")
+        else:
+            terms[-1] += sign
+    for pattern, words in _TERMS.items():
+        terms = [re.sub(pattern, words, term.strip()) for term in terms]
+    *most, last = terms
+    return f"{', '.join(most)} and {last}" if most else last or "an intercept alone"
 
 
 def _interval(setting: Setting) -> Iterator[str]:
@@ -144,10 +155,11 @@ def _interval(setting: Setting) -> Iterator[str]:
         yield f"{over} {'supplied resamples' if setting.supplied else drawn}."
     if setting.learners and setting.n_boot:
         yield "The cross-fitted models were held fixed in them."
-    if setting.interval_name == "guarded" and setting.n_boot:
+    if setting.interval_name.startswith("guarded") and setting.n_boot:
+        capped = ", with a cap on its weight" * (setting.interval_name == "guarded_narrow")
         yield (
-            "The guard adds one worst-case row to each arm of each resample. It is jaxsens's own "
-            "method, and rests on simulation."
+            f"The guard adds one worst-case row to each arm of each resample{capped}. It is "
+            "jaxsens's own method, and rests on simulation."
         )
 
 
@@ -195,7 +207,7 @@ def _confounding(setting: Setting) -> Iterator[str]:
             "is attained, but they can fall short of the true extremes."
         )
     elif not setting.learners and not setting.has_plans:
-        yield "The bounds are exact: they are the estimate's extremes over all such weights."
+        yield "The bounds are exact: they are the least and greatest estimate that it allows."
     if setting.lipschitz is not None:
         yield (
             f"The log of that factor was taken to be smooth, with Lipschitz constant "

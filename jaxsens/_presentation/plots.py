@@ -66,7 +66,8 @@ def sensitivity(findings: Findings, ax: "Axes | None") -> "Axes":
     ax.set_xscale("log")
     ax.set_xlim(right**-0.02, right**1.03)
     canvas.log_axis(ax.xaxis, 1, right)
-    _mark_benchmarks(benchmarks, panel, right)
+    kind = "if left out" if findings.left_out is not None else "by its odds"
+    _mark_benchmarks(benchmarks, panel, right, kind)
     model = "" if setting.model is None else f" ({setting.model})"
     return panel.finish(
         f"Strength of hidden confounding, Λ{model}",
@@ -97,7 +98,11 @@ def _benchmarks(findings: Findings, panel: Panel, right: float) -> pd.DataFrame:
     One that is far beyond `right`, the greatest Λ so far, would squash the rest. Its place is the
     end of the axis.
     """
-    values = pd.Series(dtype=float) if findings.benchmarks is None else findings.benchmarks["max"]
+    values = pd.Series(dtype=float)
+    if findings.left_out is not None:
+        values = findings.left_out["Lambda"]
+    elif findings.benchmarks is not None:
+        values = findings.benchmarks["max"]
     room = max(int(0.17 * panel.height / (LEADING * panel.small)), 1)
     values = values.dropna().nlargest(min(_MOST_BENCHMARKS, room)).sort_values()
     near = values <= max(max(findings.table["Lambda"].max(), 2) ** 3, right)
@@ -105,10 +110,10 @@ def _benchmarks(findings: Findings, panel: Panel, right: float) -> pd.DataFrame:
     return values.to_frame("value").assign(place=np.where(near, values, end), near=near.to_numpy())
 
 
-def _mark_benchmarks(benchmarks: pd.DataFrame, panel: Panel, right: float) -> None:
+def _mark_benchmarks(benchmarks: pd.DataFrame, panel: Panel, right: float, kind: str) -> None:
     """Each has a line of its own above the plot, so names cannot collide however close they are."""
     ax, colours, width = panel.ax, panel.colours, 0.68 * panel.width
-    kinds = {True: "Covariate, if left out", False: "Covariate, off the scale"}
+    kinds = {True: f"Covariate, {kind}", False: "Covariate, off the scale"}
     for row, (name, value, place, near) in enumerate(benchmarks.itertuples()):
         line = panel.shifted(ax.get_xaxis_transform(), up=(row + 0.7) * LEADING * panel.small)
         style: dict[str, Any] = {

@@ -17,7 +17,11 @@ class Reference(NamedTuple):
 
 
 def _percentiles(setting: Setting) -> bool:
-    return bool(setting.n_boot) and setting.interval_name in ("percentile", "guarded")
+    return bool(setting.n_boot) and setting.interval_name in (
+        "percentile",
+        "guarded",
+        "guarded_narrow",
+    )
 
 
 # Several features cite it.

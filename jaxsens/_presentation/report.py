@@ -12,6 +12,7 @@ import pandas as pd
 from jaxsens._errors import listing, printable, require
 from jaxsens._presentation import arms, canvas, forest, many, methods, plots, summary, text
 from jaxsens._presentation.findings import Figure, Findings
+from jaxsens._presentation.markup import Table
 from jaxsens._presentation.references import references
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ class Chapter(NamedTuple):
     curves: Figure | None
     recipe: Mapping[str, Mapping[str, object]]
     versions: Mapping[str, str]
+    results: Table
+    baseline: Table | None
 
 
 def render(chapter: Chapter) -> str:
@@ -98,7 +101,7 @@ def _picture(draw: Callable[["Axes"], object], size: tuple[float, float] = canva
 
 
 def _page(chapter: Chapter) -> dict[str, object]:
-    findings, curves, recipe, versions = chapter
+    findings, curves, recipe, versions, results, baseline = chapter
     found, setting, by_arm = findings.diagnostics, findings.setting, {}
     pictures = {"sensitivity": _picture(functools.partial(plots.sensitivity, findings), (7, 5))}
     if findings.arms is not None:
@@ -129,7 +132,10 @@ def _page(chapter: Chapter) -> dict[str, object]:
         "references": references(findings.setting),
         "methods": methods.methods(findings),
         "warnings": found.warnings,
-        "bounds": text.bounds_cells(findings.table, findings.setting.alpha),
+        "results": results,
+        "baseline": baseline,
+        "advice": summary.advice(findings),
+        "left_out": _left_out(findings),
         "benchmarks": benchmarks,
         "power": findings.setting.power,
         "arms": text.arms_cells(found.arms),
@@ -143,6 +149,17 @@ def _page(chapter: Chapter) -> dict[str, object]:
         "pictures": pictures,
         "recipe": sections | {"Versions": dict(versions)},
     }
+
+
+def _left_out(findings: Findings) -> list[list[str]]:
+    if findings.left_out is None:
+        return []
+    ranked = findings.left_out.sort_values("Lambda", ascending=False)
+    estimates = map(text.number_format(findings.table), ranked["estimate"])
+    rows = zip(
+        ranked.index, estimates, text.column(ranked["Lambda"], text.strength, most=3), strict=True
+    )
+    return [["Covariate", "Estimate without it", "Λ that covers the difference"], *map(list, rows)]
 
 
 def _largest(rows: pd.DataFrame) -> list[list[object]]:

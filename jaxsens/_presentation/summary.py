@@ -1,11 +1,9 @@
 """The summary, and its conclusions in words that could go into a paper."""
 
-from statistics import NormalDist
-
 import numpy as np
 
 from jaxsens._errors import listing
-from jaxsens._presentation import arms, text
+from jaxsens._presentation import arms, monte_carlo, text
 from jaxsens._presentation.findings import Findings, e_values
 from jaxsens._presentation.methods import methods
 from jaxsens._presentation.text import strength
@@ -19,16 +17,18 @@ _NOT_NO_EFFECT = (
 def as_text(findings: Findings) -> str:
     """The whole summary, for a terminal."""
     setting, found = findings.setting, findings.diagnostics
+    first, *rest = methods(findings)
     parts = [
         text.wrap(f"Sensitivity analysis: {setting.quantity}"),
-        *map(text.wrap, methods(findings)),
-        text.bounds_table(findings.table, setting.alpha),
         *map(text.wrap, conclusions(findings)),
+        *text.warning_lines(found.warnings),
+        *map(text.wrap, advice(findings)),
+        text.bounds_table(findings.table, setting.alpha),
+        *map(text.wrap, [f"Methods. {first}", *rest]),
         *_arm_means(findings),
         text.aligned(text.arms_cells(found.arms)),
         *([text.wrap(text.balance_sentence(found))] if len(found.balance) else []),
         *text.further_tables(found),
-        *text.warning_lines(found.warnings),
     ]
     return "\n\n".join(parts)
 
@@ -36,8 +36,27 @@ def as_text(findings: Findings) -> str:
 def conclusions(findings: Findings) -> list[str]:
     """The result, what would overturn it, and how that compares with the covariates."""
     result = " ".join(filter(None, [_unconfounded(findings), _robustness(findings)]))
-    more = _repeats(findings), _comparison(findings), _e_value(findings)
+    more = (
+        _comparison(findings),
+        monte_carlo.doubt(findings),
+        _repeats(findings),
+        _e_value(findings),
+    )
     return list(filter(None, [result, *more]))
+
+
+def advice(findings: Findings) -> list[str]:
+    """What the analyst could do next. Unlike the methods, it does not belong in a paper."""
+    setting, sentences = findings.setting, []
+    if setting.n_outcome_alone and setting.treatment is not None:
+        under = "" if setting.estimator == "sipw" else ", with estimator='sipw',"
+        remedy = f"; dropout=jaxsens.Dropout() (--dropout){under} weighs for them."
+        sentences.append(
+            f"Of the dropped rows, {setting.n_outcome_alone:,} lacked the outcome alone. If they "
+            "dropped out, leaving them out can bias the estimate"
+            + ("." if setting.has_plans or setting.searched else remedy)
+        )
+    return list(filter(None, [" ".join(filter(None, [*sentences, setting.wording.advice]))]))
 
 
 def _arm_means(findings: Findings) -> list[str]:
@@ -142,52 +161,41 @@ def _e_value(findings: Findings) -> str:
 
 
 def _comparison(findings: Findings) -> str:
-    setting, table = findings.setting, findings.benchmarks
+    setting, table = findings.setting, findings.left_out
     if table is None:
-        skipped = setting.covariates and setting.scores is None and not setting.partitioned
-        skipped = skipped and setting.model is None and not setting.has_plans
-        return "benchmark() compares Λ with the measured covariates." if skipped else ""
-    table = table.dropna().sort_values("max", ascending=False)
+        if not setting.covariates or setting.scores is not None or setting.partitioned:
+            return ""
+        method = "leave_out()" if setting.lipschitz is None else "benchmark()"
+        return f"To compare Λ with the measured covariates, call {method}."
+    table = table.dropna().sort_values("Lambda", ascending=False)
     if not len(table):
         return ""
-    top, typical = table.iloc[0], "it changes the median row's odds by a factor of"
-    if setting.power is not None:
-        typical = "for the median row, to Λ ="
+    show, (estimate, needed) = text.number_format(findings.table), table.iloc[0]
+    covered = f"a mistake that Λ = {strength(needed)} would have covered"
     sentence = (
-        f"For comparison, leaving out the strongest measured covariate, {table.index[0]}, would "
-        f"amount to Λ = {strength(top['max'])}; {typical} {strength(top['median'])}."
+        f"For comparison, the measured covariate that matters most is {table.index[0]}. Leaving it "
+        f"out would have given {show(estimate)}, "
+        f"{covered if np.isfinite(needed) else 'a mistake that no Λ would have covered'}."
     )
-    if setting.learners and "propensity" in setting.learners:
-        sentence += " That is in a logistic regression, not in the learner."
-    noise = _noise(findings)
-    sentence += (
-        " Such figures ignore the outcome, and a column of random numbers could reach about "
-        f"Λ = {strength(noise)} by chance."
-    ) * (setting.power is None)
-    if findings.tipping is None or setting.constant_arm:
+    tipping = findings.tipping
+    if tipping is None or setting.constant_arm or tipping.ci == 1:
         return sentence
-    use_ci = 1 < findings.tipping.ci < np.inf
-    point = findings.tipping.ci if use_ci else findings.tipping.estimate
+    point, what = (
+        (tipping.estimate, "estimate") if np.isnan(tipping.ci) else (tipping.ci, "interval")
+    )
     if not 1 < point < np.inf:
         return sentence
-    change = f"bring the {'interval' if use_ci else 'estimate'} to {findings.null:g}"
-    if top["max"] < point:
-        return f"{sentence} To {change}, a hidden confounder would have to be stronger than these."
-    stronger = table.index[table["max"] >= (point if setting.power else max(point, noise))]
-    if not len(stronger):
-        return f"{sentence} No covariate stands out from that, so none is a yardstick."
-    return (
-        f"{sentence} A hidden confounder as strong as {len(stronger)} of the {len(table)} measured "
-        f"covariates ({listing(stronger, 6)}) could {change}, if it were also closely related to "
-        "the outcome."
+    change, stronger = (
+        f"bring the {what} to {findings.null:g}",
+        table.index[table["Lambda"] >= point],
     )
-
-
-def _noise(findings: Findings) -> float:
-    """The benchmark of a normal column whose slope is two standard errors from zero.
-
-    That slope, times the column's most extreme value, is the greatest change in a row's log odds.
-    """
-    sizes = findings.diagnostics.arms["effective_size"].to_numpy()[:2]
-    extreme = -NormalDist().inv_cdf(0.5 / max(findings.setting.n_people, 2))
-    return float(np.exp(2 * np.sqrt(np.sum(1 / sizes)) * extreme))
+    if len(stronger):
+        return (
+            f"{sentence} A hidden confounder that mattered as much as {len(stronger)} of the "
+            f"{len(table)} measured covariates ({listing(stronger, 6)}) could {change}."
+        )
+    together = " Correlated covariates can matter more together than any does alone."
+    return (
+        f"{sentence} To {change}, a hidden confounder would have to matter more than that."
+        + together * (len(table) > 1)
+    )

@@ -129,6 +129,13 @@ class Sample:
         return [step for step in self.steps if step.covariates is not None]
 
     @property
+    def confounders(self) -> list[DesignMatrix]:
+        """The covariates of each model of the treatment."""
+        if self.by_person:
+            return [self.details["cohort"].covariates]
+        return [step.covariates for step in self.treatments if step.covariates is not None]
+
+    @property
     def designs(self) -> list[DesignMatrix]:
         """The covariates of every model."""
         later = (step.covariates for step in self.steps)
@@ -174,6 +181,11 @@ class Sample:
         own = where.sum() if self.frequency is None else self.frequency[where].sum()
         return int(self.peers.sum(own))
 
+    def by_arm(self, values: np.ndarray, where: np.ndarray) -> np.ndarray:
+        """The total over these rows' people, among the controls and among the treated."""
+        inside = (where & (self.arm == arm) for arm in (0, 1))
+        return np.asarray(self.peers.sum([self.people[rows] @ values[rows] for rows in inside]))
+
     def variance(self, terms: np.ndarray) -> float:
         """The variance of a sum of the rows' terms, whose total is zero, under the design."""
         survey = self.survey
@@ -191,6 +203,22 @@ class Sample:
     def by_row(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """Index values like the user's table."""
         return pd.DataFrame({k: self.spread(v) for k, v in columns.items()}, self.index.copy())
+
+    def leaving_out(self, names: set[str]) -> "Sample":
+        """With these columns of the table in none of its models."""
+
+        def reduced(value: Any) -> Any:
+            if isinstance(value, SampleStep):
+                return value._replace(covariates=reduced(value.covariates))
+            return value.leaving_out(names) if hasattr(value, "leaving_out") else value
+
+        fields = "covariates", "outcome_covariates", "first_step"
+        return dataclasses.replace(
+            self,
+            **{name: reduced(getattr(self, name)) for name in fields},
+            steps=tuple(map(reduced, self.steps)),
+            details={name: reduced(value) for name, value in self.details.items()},
+        )
 
     def widened(self, outside: np.ndarray) -> "Sample":
         """With further rows of the table, which get weight zero and the values of other rows."""

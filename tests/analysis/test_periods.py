@@ -136,10 +136,10 @@ def test_a_row_for_each_person_and_period():
     data = pd.concat(parts, names=["visit"]).reset_index("visit")
     periods = {"a_1": "x_1", "a_2": "x_2 + a_1"}
     assert "data.pivot(index='id', columns='visit')" in warned(over_time(data, {"a": "x"}))
-    with pytest.raises(InputError, match="Pivot it") as refusal:
+    with pytest.raises(InputError, match="pivot it") as refusal:
         over_time(data, periods)
     names = {"data": data}
-    exec(str(refusal.value).partition("Pivot it: ")[2].removesuffix("."), names)
+    exec(str(refusal.value).partition("pivot it: ")[2].removesuffix("."), names)
     expected = over_time(periods={"a": "x1", "a2": "x2 + a"})
     assert_allclose(
         bounds_of(over_time(names["wide"], periods, outcome="y_2")), bounds_of(expected)

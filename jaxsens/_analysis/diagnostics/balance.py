@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsens._analysis.diagnostics.tables import MEANS
 from jaxsens._analysis.diagnostics.weighting import Weighting
 from jaxsens._analysis.run.job import Job
 from jaxsens._tables.columns import level_name
@@ -20,6 +21,7 @@ class Balance(NamedTuple):
     """See `Diagnostics`. The tables have each design column, and each level that has none."""
 
     table: pd.DataFrame
+    means: pd.DataFrame
     population: pd.DataFrame | None
     imbalance: np.ndarray  # of each arm, if there are three or more
     columns: np.ndarray  # the position of each design column in the tables
@@ -53,20 +55,60 @@ def compare_arms(job: Job, found: Weighting) -> Balance:
     origin = np.zeros(len(names))
     origin[columns] = anchor
     means, squares = _moments(job, sample.covariates, groups, anchor, columns, levels)
-    spread = np.sqrt(np.maximum(squares - means[:2] ** 2, 0).mean(axis=0))
-    spread[spread == 0] = np.inf
-    differences = {"before": means[0] - means[1], "after": means[2] - means[3]}
+    table, by_arm, spread = _tables(sample.covariates, origin, means, squares)
     population = None
     if job.method.population is not None:
         both = {"sample": origin + means[-2], "population": origin + means[-1]}
         population = pd.DataFrame(both, names)
     return Balance(
-        pd.DataFrame({name: values / spread for name, values in differences.items()}, names),
+        table,
+        by_arm,
         population,
         (np.abs(means[2 : 2 + sample.arms] - means[-1]) / spread).max(axis=1, initial=0),
         columns,
         spread[columns],
         ((means[plain] - means[plain + 1]) / spread)[columns],
+    )
+
+
+def compare_groups(
+    job: Job, design: DesignMatrix, weights: Sequence[np.ndarray]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """`Diagnostics.balance` and `.means`, from the treated's and controls' weights, before and after."""
+    names, columns, levels = _layout(design)
+    anchor, origin = _anchor(design, weights[0]), np.zeros(len(names))
+    origin[columns] = anchor
+    moments = _moments(job, design, [(v, v > 0) for v in weights], anchor, columns, levels)
+    return _tables(design, origin, *moments)[:2]
+
+
+def _tables(
+    design: DesignMatrix, origin: np.ndarray, means: np.ndarray, squares: np.ndarray
+) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
+    """Those two, and the pooled standard deviations."""
+    names, columns, _ = _layout(design)
+    deviations = np.sqrt(np.maximum(squares - means[:4] ** 2, 0))
+    spread = np.sqrt(np.mean(deviations[:2] ** 2, axis=0))
+    spread[spread == 0] = np.inf
+    differences = {
+        "before": (means[0] - means[1]) / spread,
+        "after": (means[2] - means[3]) / spread,
+    }
+    by_arm = pd.DataFrame(np.concatenate([origin + means[:4], deviations]).T, names, MEANS)
+    # A square or a product says nothing new of a covariate that has a row of its own.
+    plain = [
+        design.is_plain(j)
+        or (len(parts) == 1 and parts[0].label.rpartition("[")[0] in design.factors)
+        for j, parts in enumerate(design.parts)
+    ]
+    shown = {
+        name for names, own in zip(design.sources, plain, strict=True) if own for name in names
+    }
+    derived = [j for j, own in enumerate(plain) if not own and shown.issuperset(design.sources[j])]
+    return (
+        pd.DataFrame(differences, names),
+        by_arm.iloc[np.delete(np.arange(len(names)), columns[derived])],
+        spread,
     )
 
 
@@ -79,7 +121,7 @@ def shifts(job: Job, design: DesignMatrix, before: np.ndarray, after: np.ndarray
     groups = [(weights, weights > 0) for weights in (before, (after - before) ** 2, after)]
     anchor = _anchor(design, before)
     (old, changed, new), squares = _moments(job, design, groups, anchor, columns, levels)
-    spread, reach = np.sqrt(np.maximum(squares - 2 * old * [old, changed] + old**2, 0))
+    spread, reach = np.sqrt(np.maximum(squares[:2] - 2 * old * [old, changed] + old**2, 0))
     spread[spread == 0] = np.inf
     return pd.DataFrame({"size": (new - old) / spread, "leverage": reach / spread}, names)
 
@@ -93,7 +135,7 @@ def correlations(
     positive = 1 + (values - values.min()) / np.ptp(values)
     groups = [(v, everyone) for v in (before, after, before * positive, after * positive)]
     means, squares = _moments(job, design, groups, _anchor(design, before), columns, levels)
-    spread, found = np.sqrt(np.maximum(squares - means[:2] ** 2, 0)), {}
+    spread, found = np.sqrt(np.maximum(squares[:2] - means[:2] ** 2, 0)), {}
     spread[spread == 0] = np.inf
     for i, (name, weights) in enumerate({"before": before, "after": after}.items()):
         mean = np.average(positive, weights=weights)
@@ -142,33 +184,33 @@ def _moments(
     columns: np.ndarray,
     levels: Sequence[_Levels],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's means, and the first two groups' mean squares, about the `anchor`."""
+    """Each group's means, and the first four groups' mean squares, about the `anchor`."""
     (matrix, dense, entries, rare), peers = split(design.matrix), job.sample.peers
-    width = len(columns) + sum(len(one.codes) for one in levels)
+    width, squared = len(columns) + sum(len(one.codes) for one in levels), min(len(groups), 4)
 
     def of_piece(rows: slice) -> np.ndarray:
         """A row for each mean and mean square. The last column has their weights."""
         shares = np.stack([weights[rows] * inside[rows] for weights, inside in groups])
         centred = matrix[rows] - anchor[dense]
-        sums, squares = np.zeros((len(groups), width + 1)), np.zeros((2, width + 1))
+        sums, squares = np.zeros((len(groups), width + 1)), np.zeros((squared, width + 1))
         sums[:, -1] = shares.sum(axis=1)
-        squares[:, -1] = sums[:2, -1]
+        squares[:, -1] = sums[:squared, -1]
         sums[:, columns[dense]] = shares @ centred
-        squares[:, columns[dense]] = shares[:2] @ np.square(centred, out=centred)
+        squares[:, columns[dense]] = shares[:squared] @ np.square(centred, out=centred)
         for factor, codes, positions in levels:
             part, count = factor.codes[rows], len(factor.categories)
             by_level = np.array([np.bincount(part, share, count)[codes] for share in shares])
             sums[:, positions] = by_level
-            squares[:, positions] = by_level[:2]
+            squares[:, positions] = by_level[:squared]
         return np.concatenate([sums, squares])
 
-    nothing = np.zeros((len(groups) + 2, width + 1))
+    nothing = np.zeros((len(groups) + squared, width + 1))
     totals = sum(map_rows(of_piece, *matrix.shape), nothing)
     if entries is not None:
         shares = np.column_stack([weights * inside for weights, inside in groups])
         totals[:, columns[rare]] = np.hstack(
-            [entries.T @ shares, entries.power(2).T @ shares[:, :2]]
+            [entries.T @ shares, entries.power(2).T @ shares[:, :squared]]
         ).T
     totals = peers.sum(totals)
     means = totals[:, :-1] / totals[:, -1:]
-    return means[:-2], means[-2:]
+    return means[:-squared], means[-squared:]

@@ -102,6 +102,7 @@ def describe_weights(job: Job, study: Study) -> Description:
     fields = {
         "arms": table.assign(imbalance=balance.imbalance) if many else table,
         "balance": balance.table,
+        "means": balance.means,
         "population": balance.population,
         "steps": steps_table(job, found),
         "periods": periods_table(job, found),

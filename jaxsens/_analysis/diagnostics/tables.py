@@ -14,6 +14,9 @@ from jaxsens._presentation.labels import Labels
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_GROUPS = "treated_before", "control_before", "treated_after", "control_after"
+MEANS = [*_GROUPS, *(f"{group}_sd" for group in _GROUPS)]
+
 
 class RowDetail(NamedTuple):
     """The diagnostics that are about single rows. They are not saved."""
@@ -57,6 +60,8 @@ class Diagnostics:
             who still follow the plan, and their `effective_size`. They are compared with all who
             came to that period under the plan. `before` and `after` are the largest standardised
             difference without and with the period's own weights, and `column` has the latter's.
+        means: Each covariate's mean and standard deviation in each arm, before and after weighting.
+            `Result.baseline_table` presents them.
 
     Examples:
         >>> import jaxsens
@@ -79,6 +84,7 @@ class Diagnostics:
     quantiles: pd.DataFrame | None = None
     steps: pd.DataFrame | None = None
     periods: pd.DataFrame | None = None
+    means: pd.DataFrame | None = None
     _rows: RowDetail | None = None
     _labels: Labels = dataclasses.field(default_factory=Labels)
 
@@ -129,6 +135,7 @@ class Diagnostics:
             self,
             arms=self.arms.rename(index=labels.arm),
             balance=self.balance.rename(index=labels.name),
+            means=None if self.means is None else self.means.rename(index=labels.name),
             population=None if population is None else population.rename(index=labels.name),
             quantiles=None if self.quantiles is None else cells(self.quantiles),
             steps=None if self.steps is None else cells(self.steps),

@@ -20,16 +20,23 @@ _SPARSE_WORK = 1000  # of a row or an entry, on that scale
 
 
 def covariate_names(job: Job) -> list[str]:
-    """The table's columns that the propensity model uses, if there is one such model."""
-    if job.options.scores is not None or job.sample.has_plans or job.sample.armless:
+    """The table's columns that the models of the treatment use, but for earlier treatments."""
+    if job.options.scores is not None:
         return []
+    treatments = {step.name for step in job.sample.treatments}
     # All the sparse covariates count as one, though a group may name any of them.
-    sources = (names[:1] if SPARSE in names else names for names in job.sample.covariates.sources)
-    return list(dict.fromkeys(name for names in sources for name in names))
+    sources = (names[:1] if SPARSE in names else names for names in _sources(job))
+    return list(dict.fromkeys(n for names in sources for n in names if n not in treatments))
+
+
+def _sources(job: Job) -> list[tuple[str, ...]]:
+    return [names for design in job.sample.confounders for names in design.sources]
 
 
 def is_quick(job: Job) -> bool:
     """Whether a summary can afford to refit the propensity for each covariate."""
+    if job.sample.has_plans or job.sample.armless:
+        return False
     dense, _, entries, rare = split(job.sample.covariates.matrix)
     work = len(dense) * dense.shape[1] ** 2
     if entries is not None:
@@ -38,12 +45,13 @@ def is_quick(job: Job) -> bool:
 
 
 def as_groups(job: Job, groups: object) -> dict[str, set[str]]:
-    """Check the user's named groups of covariates."""
-    _check_one_propensity(job)
+    """Check the user's named groups of covariates. None stands for each covariate by itself."""
+    if groups is None:
+        return {name: {name} for name in covariate_names(job)}
     if not isinstance(groups, Mapping):
         raise InputError("groups must map a name to its covariates: {'smoking': ['a', 'b']}.")
     known, checked = covariate_names(job), {}
-    single = {names[-1] for names in job.sample.covariates.sources if SPARSE in names}
+    single = {names[-1] for names in _sources(job) if SPARSE in names}
     for name, members in groups.items():
         if not isinstance(members, Sequence | set) or isinstance(members, str):
             members = [members]  # noqa: PLW2901
@@ -92,17 +100,17 @@ def _check_one_propensity(job: Job) -> None:
     if job.sample.dose is not None:
         raise InputError(
             "benchmark() cannot go with treatment=Dose(...): it measures changes in odds, and a "
-            "dose's Λ is a ratio of densities."
+            "dose's Λ is a ratio of densities. Use leave_out()."
         )
     if job.sample.by_person:
         raise InputError(
             "benchmark() cannot go with treatment=Sustained(...), which has several models. "
-            "Compare the estimates of analyses with fewer covariates."
+            "Use leave_out()."
         )
     if job.sample.has_plans:
         raise InputError(
             "benchmark() cannot go with treatment=Periods(...): each period has its own model. "
-            "For one period's benchmarks, analyse its column as the treatment."
+            "Use leave_out()."
         )
 
 

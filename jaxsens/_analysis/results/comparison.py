@@ -13,7 +13,7 @@ from jaxsens._analysis.results.document import FORMAT_VERSION, as_text
 from jaxsens._analysis.results.result import Result
 from jaxsens._errors import InputError
 from jaxsens._files import as_path, write_whole
-from jaxsens._presentation import forest, report
+from jaxsens._presentation import forest, report, tables
 from jaxsens._presentation.findings import Findings, Picture
 
 if TYPE_CHECKING:
@@ -58,6 +58,21 @@ class Comparison(Mapping[Hashable, Result]):
         ]
         frame = pd.concat(frames, ignore_index=True)
         return frame[["name", *frame.columns.drop("name")]]
+
+    def table(self, format: str | None = None, *, null: float | None = None) -> Any:
+        """Each result's `table`, one below the other, with a first column for its `name`.
+
+        Args:
+            format: None for a data frame; or "latex", "markdown" or "html" for a text.
+            null: The value to test, if not no effect.
+        """
+        each = {name: one.table(null=null) for name, one in self._results.items()}
+        if format is None:
+            frame = pd.concat(each.values(), ignore_index=True)
+            frame.insert(0, "name", [name for name, table in each.items() for _ in table.index])
+            return frame
+        found = self._findings(null, tipping=False)
+        return tables.comparison_cells({k: (found[k], each[k]) for k in each}).render(format)
 
     def summary(self, *, null: float | None = None) -> str:
         """The table, the tipping points, what each result estimates, and the warnings."""

@@ -20,6 +20,7 @@ BOUNDS, ERRORS = ["Lambda", "lower", "upper", "ci_lower", "ci_upper"], ["se_lowe
 TABLES = {
     "arms": "arm",
     "balance": "column",
+    "means": "column",
     "population": "column",
     "calibration": None,
     "quantiles": None,
@@ -52,6 +53,7 @@ def content(
         "arm_means": _rows(source.arms),
         "e_value": e_values(findings),
         "setting": setting.saved(),
+        "leave_out": _rows(findings.left_out, "covariate"),
     }
     if draws is not None:
         document["draws"] = {name: values.tolist() for name, values in vars(draws).items()}

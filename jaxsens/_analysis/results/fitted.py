@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsens._analysis.options import arguments
 from jaxsens._analysis.options.lipschitz import MAX_LAMBDA
 from jaxsens._analysis.options.models import name_of
-from jaxsens._analysis.results import benchmarks, record
+from jaxsens._analysis.results import benchmarks, omissions, record
 from jaxsens._analysis.results.conditional import conditional_bounds
 from jaxsens._analysis.results.omitted import omitted_variable
 from jaxsens._analysis.results.source import ResultSource
@@ -92,8 +92,7 @@ class Fitted(ResultSource):
                 f"benchmark() cannot go with model={name_of(job.options.model)}: it measures "
                 "changes in odds, and that model's Λ is on a scale of its own."
             )
-        named = {name: {name} for name in benchmarks.covariate_names(job)}
-        named = named if groups is None else benchmarks.as_groups(job, groups)
+        named = benchmarks.as_groups(job, groups)
         if job.method.estimator.learned:  # Its propensities are not one fit that could be repeated.
             job = dataclasses.replace(job.plain(), resources=job.resources.for_later)
             try:
@@ -101,6 +100,15 @@ class Fitted(ResultSource):
             except InputError:
                 return benchmarks.failed(named)
         return benchmarks.benchmark(job, study, named)
+
+    @property
+    def leaves_out_readily(self) -> bool:
+        return omissions.is_quick(self.job)
+
+    def leave_out(self, groups: object = None) -> pd.DataFrame:
+        job, at_one = self._whole("leave_out()"), np.argmin(self.evidence.lambdas)
+        lower, upper = (float(end[at_one]) for end in self.evidence.bounds)
+        return omissions.leave_out(job, lower, upper, benchmarks.as_groups(job, groups))
 
     def worst_case_weights(self, strength: object) -> pd.DataFrame:
         """See `Result`."""

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsens._analysis.diagnostics.tables import Diagnostics
-from jaxsens._analysis.results import document, record
+from jaxsens._analysis.diagnostics.tables import MEANS, Diagnostics
+from jaxsens._analysis.results import document, omissions, record
 from jaxsens._analysis.results.comparison import compare
 from jaxsens._analysis.results.draws import Draws
 from jaxsens._analysis.results.joint import FromFile
@@ -32,7 +32,7 @@ _HEAD_BYTES = 2**22
 _MOST_BYTES = 2**33  # The most draws that an analysis allows take less.
 # One object, with a key of ours before any other object starts a line. A tool may sort the keys.
 _START = re.compile(r'\s*\{(?:(?!\n\{).)*?"(?:format_version|ci_lower)"', re.DOTALL)
-_COLUMNS = {"balance": ["before", "after"], "population": ["sample", "population"]}
+_COLUMNS = {"means": MEANS, "balance": ["before", "after"], "population": ["sample", "population"]}
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -118,12 +118,11 @@ class Stored(ResultSource):
             self.table.loc[self.asked] = _numbers([first], list(self.table)).iloc[0]
         if content.get("arm_means") is not None:
             self.arms = _arms(content, bounds["Lambda"].tolist())
-        self._tipping = self._benchmarks = None
+        self._tipping = None
         if (point := content["tipping_point"]) is not None:
             self._tipping = TippingPoint(*(_number(point[k]) for k in ("estimate", "ci", "null")))
-        if (rows := content["benchmarks"]) is not None:
-            index = pd.Index([row["covariate"] for row in rows], name="covariate")
-            self._benchmarks = _numbers(rows, ["median", "q95", "max"]).set_axis(index)
+        self._benchmarks = _by_covariate(content["benchmarks"], ["median", "q95", "max"])
+        self._left_out = _by_covariate(content.get("leave_out"), omissions.COLUMNS)
 
     @property
     def setting(self) -> Setting:
@@ -166,6 +165,23 @@ class Stored(ResultSource):
             raise self.lacks_data("A benchmark that was not saved")
         return self._benchmarks
 
+    @property
+    def leaves_out_readily(self) -> bool:
+        return self._left_out is not None
+
+    def leave_out(self, groups: object = None) -> pd.DataFrame:
+        if self._left_out is None or groups is not None:
+            raise self.lacks_data("A row of leave_out() that was not saved")
+        return self._left_out
+
+
+def _by_covariate(rows: Any, columns: list[str]) -> pd.DataFrame | None:
+    if rows is None:
+        return None
+    return _numbers(rows, columns).set_axis(
+        pd.Index([row["covariate"] for row in rows], name="covariate")
+    )
+
 
 def _result(content: Mapping[str, Any]) -> Result:
     source, saved = Stored(content), content["diagnostics"]
@@ -195,8 +211,10 @@ def _result(content: Mapping[str, Any]) -> Result:
 def _outcomes(results: Mapping[Hashable, Result], saved: Mapping[str, Any]) -> OutcomeComparison:
     whole = dict(results)
     for name, owner in saved["balance_of"].items():
-        balance = results[owner].diagnostics.balance
-        found = dataclasses.replace(results[name].diagnostics, balance=balance)
+        shared = results[owner].diagnostics
+        found = dataclasses.replace(
+            results[name].diagnostics, balance=shared.balance, means=shared.means
+        )
         whole[name] = dataclasses.replace(results[name], diagnostics=found)
     rows = saved["simultaneous"] or []
     table = _numbers(rows, document.BOUNDS)

@@ -14,6 +14,8 @@ from jaxsens._analysis.run.together import Together
 from jaxsens.core import Bounds
 from jaxsens.core._parts import INTERVALS, Study
 
+_FEW_OUTCOMES = 6
+
 
 class Member(Fitted):
     """It answers as if it had been analysed alone. `shared` holds what the others can use."""
@@ -35,6 +37,11 @@ class Member(Fitted):
 
     def tipping_point(self, null: float) -> TippingPoint:
         return tipping_points({self: null})[self]
+
+    @property
+    def leaves_out_readily(self) -> bool:
+        """Each outcome has refits of its own, which a file of many outcomes could not afford."""
+        return len(self.together.jobs) <= _FEW_OUTCOMES and super().leaves_out_readily
 
     def benchmark(self, groups: object = None) -> pd.DataFrame:
         if groups is not None:

@@ -129,7 +129,7 @@ class OutcomeComparison(Comparison):
             found = result.diagnostics
             if first.setdefault(id(found.balance), str(name)) != str(name):
                 borrowed[str(name)] = first[id(found.balance)]
-                found = dataclasses.replace(found, balance=found.balance[:0])
+                found = dataclasses.replace(found, balance=found.balance[:0], means=None)
                 results[name] = dataclasses.replace(result, diagnostics=found)
         content = Comparison(results)._document(null, draws=draws)
         return content | {"joint": self._joint.saved() | {"balance_of": borrowed}}

@@ -135,6 +135,18 @@ class Pooled(ResultSource):
     def benchmark(self, groups: object = None) -> pd.DataFrame:
         return _average([part.benchmark(groups) for part in self.parts])
 
+    @property
+    def leaves_out_readily(self) -> bool:
+        return all(part.leaves_out_readily for part in self.parts)
+
+    def leave_out(self, groups: object = None) -> pd.DataFrame:
+        each = [part.leave_out(groups) for part in self.parts]
+        if not self.setting.ratio:
+            return _average(each)
+        return _average(each).assign(
+            estimate=np.exp(_average([np.log(one) for one in each])["estimate"])
+        )
+
     def _combine(self, tables: list[pd.DataFrame], link: Link) -> pd.DataFrame:
         setting, count = self.setting, len(tables)
         values = np.array([link(_ends(table, "")) for table in tables])
@@ -173,10 +185,10 @@ def _check(parts: list[ResultSource]) -> None:
             raise InputError(
                 "A pooled result cannot be pooled again. Pool all imputations at once."
             )
-        if part.setting.interval_name == "guarded":
+        if (interval := part.setting.interval_name).startswith("guarded"):
             raise InputError(
-                "pool cannot go with interval='guarded': Rubin's rules would undo its guard. Use "
-                "'percentile' or 'analytic'."
+                f"pool cannot go with interval={interval!r}: Rubin's rules would undo its guard. "
+                "Use 'percentile' or 'analytic'."
             )
         pairs = {name: [getattr(one.setting, name) for one in (first, part)] for name in _SAME}
         facts = [_without_counts(one.setting.facts) for one in (first, part)]
@@ -267,9 +279,9 @@ def _warnings(parts: list[Diagnostics]) -> list[str]:
 def _diagnostics(parts: list[Diagnostics], doubts: list[str]) -> Diagnostics:
     """The tables are averaged, and the failures added up."""
     tables: dict[str, Any] = {}
-    for name in ("arms", "balance", "population", "calibration"):
+    for name in ("arms", "balance", "means", "population", "calibration"):
         each = [getattr(part, name) for part in parts]
-        tables[name] = None if each[0] is None else _average(each)
+        tables[name] = None if any(one is None for one in each) else _average(each)
     keyed = {"quantiles": ["Lambda", "arm", "tau"], "steps": ["arm", "step"]}
     for name, keys in (keyed | {"periods": ["arm", "period"]}).items():
         if each := [table for part in parts if (table := getattr(part, name)) is not None]:

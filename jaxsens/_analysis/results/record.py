@@ -103,6 +103,7 @@ def _particulars(job: Job, study: Study) -> Iterator[tuple[str, Any]]:
     for feature in given.features:
         facts |= feature.facts(job, study, live & (sample.arm < 2))
     yield "facts", {key: value for key, value in facts.items() if value is not None}
+    yield from _follow_up(job, live & (sample.arm < 2))
     yield "constant_arm", constant_arm(sample, live)
     if sample.replicates is not None:
         rho = "" if given.resamples.rho is None else f", ρ = {given.resamples.rho:g}"
@@ -114,6 +115,16 @@ def _particulars(job: Job, study: Study) -> Iterator[tuple[str, Any]]:
     if job.method.estimator.learned:
         yield "repeats", given.repeats or 1
         yield "learners", describe(job.task)
+
+
+def _follow_up(job: Job, live: np.ndarray) -> Iterator[tuple[str, list[float]]]:
+    sample = job.sample
+    for feature in job.options.features:
+        if (counts := feature.follow_up(job, live)) is not None:
+            yield from zip(("events", "person_time"), counts.tolist(), strict=True)
+            return
+    if sample.span == (0, 1) and not sample.count((sample.y > 0) & (sample.y < 1)):
+        yield "events", sample.by_arm(sample.y == 1, live).tolist()
 
 
 def setting_from_options(given: Mapping[str, Any], arms: Sequence[Mapping[str, Any]]) -> Setting:

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,19 +13,23 @@ from numpy.typing import ArrayLike
 from jaxsens._analysis.diagnostics.tables import Diagnostics
 from jaxsens._analysis.results import document
 from jaxsens._analysis.results.draws import Draws
+from jaxsens._analysis.results.p_values import p_values
 from jaxsens._analysis.results.source import ResultSource
 from jaxsens._analysis.run.tipping import TippingPoint
 from jaxsens._errors import InputError
 from jaxsens._features.dropout.frontier import plot_frontier
 from jaxsens._files import as_path, write_whole
-from jaxsens._presentation import plots, report, summary, text
+from jaxsens._presentation import plots, report, summary, tables, text
 from jaxsens._presentation.findings import Findings
+from jaxsens._presentation.labels import Labels
+from jaxsens._presentation.markup import Table
 from jaxsens._presentation.report import Chapter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FLAG = int, np.bool_, type(None), TippingPoint
+_MOST_BASELINE = 200  # rows in a report
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -71,6 +75,59 @@ class Result:
             2     2.0  -0.83   7.63
         """
         return self._source.table.iloc[: self._source.asked][document.BOUNDS].copy()
+
+    def table(self, format: str | None = None, *, null: float | None = None) -> Any:
+        """The bounds, intervals and worst-case p-values, with the rows, events and person-time.
+
+        The p-value is two-sided. It is the greatest that confounding of strength Λ allows, so it is
+        below α where the interval excludes the null. With a percentile interval it is at least
+        2 / (n_boot + 1).
+
+        Args:
+            format: None for a data frame; or "latex", "markdown" or "html" for a text. The LaTeX
+                needs no package, and the HTML can be opened in Word or pasted from a browser.
+            null: The value to test, if not no effect.
+
+        Returns:
+            The data frame has the columns of `to_frame`, and `p_value`, `rows`, `events` and
+            `person_time`. The last two are the two arms' totals, or NaN if the outcome has none.
+
+        Examples:
+            >>> import jaxsens
+            >>> data = jaxsens.datasets.load_nhefs().dropna()
+            >>> study = dict(treatment="qsmk", outcome="wt82_71", covariates="age + wt71")
+            >>> result = jaxsens.analyze(data, **study, interval="analytic")
+            >>> result.table()["p_value"].round(2).tolist()
+            [0.0, 0.06, 1.0]
+        """
+        findings = self._findings(null)
+        table = tables.results(findings, p_values(self._source, self._draws, findings.null))
+        return table if format is None else tables.result_cells(findings, table).render(format)
+
+    def baseline_table(self, format: str | None = None) -> Any:
+        """Each arm's covariates before and after weighting: the "Table 1" of a paper.
+
+        Args:
+            format: None for a data frame; or "latex", "markdown" or "html" for a text, which uses
+                the analysis's `labels`.
+
+        Returns:
+            The data frame has a row for each covariate, or each level of a factor. Its `statistic`
+            is "percent" for one that is 0 or 1, and otherwise "mean". The other columns are
+            `treated_before`, `control_before`, their standard deviations as `treated_before_sd` and
+            `control_before_sd`, the standardised mean difference `smd_before`, and the same `after`.
+
+        Examples:
+            >>> import jaxsens
+            >>> data = jaxsens.datasets.load_nhefs().dropna()
+            >>> study = dict(treatment="qsmk", outcome="wt82_71", covariates="age + sex")
+            >>> table = jaxsens.analyze(data, **study, n_boot=0).baseline_table()
+            >>> table.loc["sex", ["treated_before", "control_before"]].astype(float).round(1).tolist()
+            [45.4, 53.4]
+        """
+        return (
+            tables.baseline(self.diagnostics) if format is None else self._baseline().render(format)
+        )
 
     def arm_means(self) -> pd.DataFrame:
         """Each arm's mean, had the estimand's population been in it: the two halves of the effect.
@@ -135,12 +192,40 @@ class Result:
         point: TippingPoint = self._memo[value]
         return point
 
+    def leave_out(self, groups: Mapping[str, Sequence[str]] | None = None) -> pd.DataFrame:
+        """The estimate without each covariate, and the Λ that would have covered that mistake.
+
+        The analysis is repeated as if the covariate had not been measured. `Lambda` is the least Λ
+        at which those bounds reach the estimate with all the covariates. It is on the scale of the
+        tipping point, so a hidden confounder that mattered as much as a covariate whose `Lambda` is
+        beyond the tipping point could overturn the finding. Correlated covariates stand in for each
+        other, so leave such ones out together.
+
+        Args:
+            groups: Further rows, each for several covariates that are left out together.
+
+        Returns:
+            A row for each covariate and group, with `estimate` and `Lambda`. If dropout has a Λ of
+            its own, the estimate is the middle of a range, and the bounds must reach both its ends.
+
+        Examples:
+            >>> import jaxsens
+            >>> data = jaxsens.datasets.load_nhefs().dropna()
+            >>> study = dict(treatment="qsmk", outcome="wt82_71", covariates="age + wt71")
+            >>> result = jaxsens.analyze(data, **study, n_boot=0)
+            >>> result.leave_out().round(2).to_dict("index")
+            {'age': {'estimate': 2.69, 'Lambda': 1.1}, 'wt71': {'estimate': 3.06, 'Lambda': 1.03}}
+        """
+        return self._by_covariate(self._source.leave_out, groups)
+
     def benchmark(self, groups: Mapping[str, Sequence[str]] | None = None) -> pd.DataFrame:
-        """The Λ that each measured covariate would amount to, had it been left out.
+        """How far each measured covariate moves the odds of treatment, whatever the outcome.
 
         The propensity is refitted without the covariate, and each row's odds change by a factor.
         The columns are the `median`, `q95` and `max` of that factor or its inverse, whichever is
-        larger. Λ bounds every row, so it compares with `max`.
+        larger. Λ bounds every row, so it compares with `max`. That is the Λ under which the
+        sensitivity model would have been true without the covariate. It overstates the harm, since
+        it ignores the outcome: `leave_out` has the Λ that the estimate would have needed.
 
         Args:
             groups: Further rows, each for several covariates left out together.
@@ -153,11 +238,7 @@ class Result:
             >>> result.benchmark({"both": ["age", "wt71"]})["max"].round(2).to_dict()
             {'age': 2.0, 'wt71': 1.99, 'both': 2.47}
         """
-        extra = None if groups is None else self._source.benchmark(groups)
-        if "benchmark" not in self._memo:
-            self._memo["benchmark"] = self._source.benchmark()
-        table: pd.DataFrame = self._memo["benchmark"]
-        return table.copy() if extra is None or not len(extra) else pd.concat([table, extra])
+        return self._by_covariate(self._source.benchmark, groups)
 
     def worst_case_weights(self, Lambda: float) -> pd.DataFrame:
         """The weights that attain the `lower` and the `upper` bound, indexed like the table.
@@ -263,9 +344,9 @@ class Result:
         )
 
     def summary(self, *, null: float | None = None) -> str:
-        """The analysis in words, with the table, the tipping point and any warnings.
+        """The finding and any warnings, the table, the methods in words, and the diagnostics.
 
-        The first call runs `tipping_point` and `benchmark`, unless they would be slow.
+        The first call runs `tipping_point` and `leave_out`, unless they would be slow.
 
         Examples:
             >>> import jaxsens
@@ -275,7 +356,7 @@ class Result:
             >>> "hidden confounding" in result.summary()
             True
         """
-        return summary.as_text(self._findings(null, tipping=True, benchmarks=True))
+        return summary.as_text(self._findings(null, tipping=True, left_out=True))
 
     def plot(
         self,
@@ -291,8 +372,8 @@ class Result:
             ax: Where to draw. The default is a new figure.
             null: The value to mark, if not no effect.
             tipping_point: Also mark the tipping points.
-            benchmarks: Also mark the strongest covariates' `max`; or the rows of a table from
-                `benchmark`.
+            benchmarks: Also mark the covariates with the greatest `Lambda` in `leave_out`; or the rows
+                of a table from `leave_out` or `benchmark`.
 
         Examples:
             >>> import jaxsens
@@ -304,13 +385,21 @@ class Result:
         table = benchmarks if isinstance(benchmarks, pd.DataFrame) else None
         if not isinstance(tipping_point, _FLAG):
             raise InputError(f"tipping_point must be True or False, not {tipping_point!r}.")
-        if not (isinstance(benchmarks, _FLAG) if table is None else "max" in table):
-            raise InputError("benchmarks must be True, False, or a table from benchmark().")
-        findings = dataclasses.replace(
-            self._unlabelled(null),
-            tipping=self.tipping_point(null) if tipping_point else None,
-            benchmarks=self.benchmark() if table is None and benchmarks else table,
-        )
+        if not (isinstance(benchmarks, _FLAG) if table is None else {"max", "Lambda"} & {*table}):
+            raise InputError(
+                "benchmarks must be True, False, or a table from leave_out() or benchmark()."
+            )
+        if table is None and benchmarks:
+            try:
+                table = self.leave_out()
+            except InputError:  # A file of an earlier release has only these.
+                table = self.benchmark()
+        kind = "left_out" if table is not None and "Lambda" in table else "benchmarks"
+        marks: dict[str, Any] = {
+            kind: table,
+            "tipping": self.tipping_point(null) if tipping_point else None,
+        }
+        findings = dataclasses.replace(self._unlabelled(null), **marks)
         return plots.sensitivity(findings.labelled(), ax)
 
     def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
@@ -477,8 +566,23 @@ class Result:
     def _repr_html_(self) -> str:
         return text.brief_html(self._findings(None))
 
+    def _by_covariate(self, method: Callable[..., pd.DataFrame], groups: object) -> pd.DataFrame:
+        """The rows of the single covariates are remembered."""
+        extra = None if groups is None else method(groups)
+        if method.__name__ not in self._memo:
+            self._memo[method.__name__] = method()
+        table: pd.DataFrame = self._memo[method.__name__]
+        return table.copy() if extra is None or not len(extra) else pd.concat([table, extra])
+
+    def _baseline(self) -> Table:
+        findings = self._findings(None)
+        table = tables.baseline(self.diagnostics).rename(
+            index=Labels(self._source.setting.labels).name
+        )
+        return tables.baseline_cells(findings, table)
+
     def _document(self, null: float | None, *, draws: bool) -> dict[str, Any]:
-        findings = self._unlabelled(null, tipping=True, benchmarks=True)
+        findings = self._unlabelled(null, tipping=True, benchmarks=True, left_out=True)
         given = None if null is None else findings.null
         return document.content(self._source, findings, given, self._draws if draws else None)
 
@@ -487,10 +591,18 @@ class Result:
         return report.render(self._chapter(null))
 
     def _chapter(self, null: float | None) -> Chapter:
-        source, findings = self._source, self._findings(null, tipping=True, benchmarks=True)
+        source, findings = (
+            self._source,
+            self._findings(null, tipping=True, benchmarks=True, left_out=True),
+        )
         curves = source.figure(findings.table["Lambda"].max())
         recipe = {"Input": source.origin, "Options": source.options}
-        return Chapter(findings, curves, recipe, source.versions)
+        results = tables.result_cells(findings, self.table(null=null))
+        means = self.diagnostics.means
+        baseline = (
+            self._baseline() if means is not None and 0 < len(means) <= _MOST_BASELINE else None
+        )
+        return Chapter(findings, curves, recipe, source.versions, results, baseline)
 
     def _null(self, null: object) -> float | None:
         if null is None:
@@ -501,19 +613,23 @@ class Result:
             raise InputError(f"On a ratio scale null must be positive, not {null}. No effect is 1.")
         return float(null)
 
-    def _findings(
-        self, null: float | None, *, tipping: bool = False, benchmarks: bool = False
-    ) -> Findings:
+    def _findings(self, null: float | None, **wanted: bool) -> Findings:
         """What is shown."""
-        return self._unlabelled(null, tipping=tipping, benchmarks=benchmarks).labelled()
+        return self._unlabelled(null, **wanted).labelled()
 
     def _unlabelled(
-        self, null: float | None, *, tipping: bool = False, benchmarks: bool = False
+        self,
+        null: float | None,
+        *,
+        tipping: bool = False,
+        benchmarks: bool = False,
+        left_out: bool = False,
     ) -> Findings:
-        """The tipping point and the benchmarks are left out if they would be slow."""
+        """What is wanted is still left out if it would be slow, and has not been asked for yet."""
         source, value = self._source, self._null(null)
         plain = source.table.loc[source.table["Lambda"] == 1, document.BOUNDS]
         search = tipping and value is not None and source.tips_readily(value)
+        left_out = left_out and (source.leaves_out_readily or "leave_out" in self._memo)
         return Findings(
             setting=source.setting,
             table=self.to_frame(),
@@ -523,4 +639,5 @@ class Result:
             benchmarks=self.benchmark() if benchmarks and source.benchmarks_readily else None,
             diagnostics=self.diagnostics,
             arms=source.arms,
+            left_out=self.leave_out() if left_out else None,
         )

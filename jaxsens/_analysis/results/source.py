@@ -64,6 +64,15 @@ class ResultSource(abc.ABC):
         """Each covariate's benchmark; or, given groups, theirs alone."""
 
     @abc.abstractmethod
+    def leave_out(self, groups: object = None) -> pd.DataFrame:
+        """The same for `Result.leave_out`."""
+
+    @property
+    @abc.abstractmethod
+    def leaves_out_readily(self) -> bool:
+        """Whether a summary should have that table."""
+
+    @abc.abstractmethod
     def tips_readily(self, null: float) -> bool:
         """Whether a summary should have the tipping point."""
 

@@ -182,6 +182,14 @@ class Job:
         method = dataclasses.replace(self.method, propensity=model)
         return dataclasses.replace(self, method=method, penalty=penalty)
 
+    def leaving_out(self, names: set[str]) -> "Job":
+        """The same analysis with no resamples, as if these columns had not been measured."""
+        options = dataclasses.replace(self.options, n_boot=0)
+        sample = dataclasses.replace(self.sample.leaving_out(names), scores=None)
+        method = _method(options, self.method.folds)
+        job = Job(options, sample, method, self.resources.for_later, labels=self.labels)
+        return _prepared(job if self.penalty is None else job.with_penalty(self.penalty))
+
     def plain(self) -> "Job":
         """With one fit of the propensity model on all rows, and nothing else."""
         options = dataclasses.replace(
@@ -227,8 +235,11 @@ def make_job(data: Any, options: Options, extras: Mapping[str, list[Any]]) -> Jo
     options.check_together()
     folds = 0 if sample.folds is None or method.estimator.learned else int(sample.folds.max()) + 1
     check_widths(sample, options, method := _method(options, folds))
-    job = Job(options, sample, method, resources, labels=labels)
-    for feature in options.features:
+    return _prepared(Job(options, sample, method, resources, labels=labels))
+
+
+def _prepared(job: Job) -> Job:
+    for feature in job.options.features:
         job = feature.prepare(job)
     if job.statistic is not None and job.statistic.float64:
         job = dataclasses.replace(job, method=dataclasses.replace(job.method, exact=True))
@@ -243,7 +254,7 @@ def _method(options: Options, folds: int) -> Method:
         options.scale,
         trim=options.trim,
         max_weight=options.max_weight,
-        guarded=INTERVALS[options.interval].guarded,
+        interval=options.interval,
         arms=options.arms,
         model=None if options.lipschitz else options.model,
     )

@@ -144,6 +144,12 @@ class Censoring(Feature):
             facts["competing"] = list(sample.details["competing"])
         return facts
 
+    def follow_up(self, job: Job, live: np.ndarray) -> np.ndarray:
+        sample, details = job.sample, job.sample.details
+        time = np.minimum(details["time"], job.options.outcome.horizon) - details.get("entry", 0)
+        assert sample.events is not None
+        return np.array([sample.by_arm(v, live) for v in (sample.events, np.maximum(time, 0))])
+
 
 FEATURE = Censoring()
 

@@ -53,13 +53,16 @@ def wording(setting: Setting) -> Wording:
     facts, event = setting.facts, event_of(setting)
     outcome, unit = facts["survival"], f" {facts['time_unit']}" if "time_unit" in facts else ""
     time, limited = setting.name(outcome["time"]), "horizon" in outcome
-    horizon = f"{outcome['horizon']:g}{unit}" if limited else ""
+    span = ""
+    if limited:
+        span = f" up to a horizon of {outcome['horizon']:g} ({time})"
+        span = f" up to {outcome['horizon']:g}{unit}" if unit else span
     kind = "hazard" if cause_of(setting) is None else "cause-specific hazard"
     measure = {
-        "rmst": f"the restricted mean of {time} free of {event} up to {horizon}",
-        "time_lost": f"the mean time lost to {event} up to {time} = {horizon}",
-        "risk": f"the risk of {event} by {time} = {horizon}",
-        "hazard_ratio": f"the {kind} of {event}" + f" up to {time} = {horizon}" * limited,
+        "rmst": f"the restricted mean time free of {event}{span}",
+        "time_lost": f"the mean time lost to {event}{span}",
+        "risk": f"the risk of {event}{span}",
+        "hazard_ratio": f"the {kind} of {event}{span}",
     }[outcome["measure"]]
     events = f"{facts['n_events']:,} events"
     if cause_of(setting) is not None:

@@ -18,6 +18,7 @@ from jaxsens._features.dose import diagnostics, polynomial, step
 from jaxsens._features.dose.option import Dose
 from jaxsens._features.feature import Feature
 from jaxsens._presentation.findings import Setting, Wording
+from jaxsens._presentation.methods import terms_in_words
 from jaxsens._presentation.references import STRUCTURAL_MODELS, Reference
 from jaxsens._tables.design.treatment import Treatment
 from jaxsens._tables.design.usage import Usage
@@ -112,9 +113,9 @@ class DoseFeature(Feature):
             "Wasserman, 2022). So this Λ is a ratio of densities, and cannot be compared with the "
             "odds ratio Λ of two arms.",
             treatment=f"{dose} = {treated} against {control}",
-            arms=f"each with a dose of {dose}",
+            arms="each with its own dose",
             propensities=f"Each weight is a ratio of two normal densities of {dose}: around its "
-            f"mean, and around its linear regression on {setting.covariates or 'an intercept'}.",
+            f"mean, and around its linear regression on {terms_in_words(setting.covariates)}.",
             one_number="treatment=Dose(...)",
         )
 

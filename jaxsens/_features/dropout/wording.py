@@ -1,6 +1,7 @@
 """Dropout, or modelled censoring, in the words of a summary."""
 
 from jaxsens._presentation.findings import Setting, Wording
+from jaxsens._presentation.methods import terms_in_words
 from jaxsens._presentation.references import STRUCTURAL_MODELS
 
 REFERENCES = (STRUCTURAL_MODELS._replace(used=lambda setting: step_name(setting) == "dropout"),)
@@ -17,6 +18,7 @@ def wording(setting: Setting) -> Wording:
     terms, strength = setting.name(model["covariates"]), float(model["Lambda"])
     if terms and terms == setting.covariates and not setting.scores:
         terms = "the same terms"
+    terms = terms and terms_in_words(terms)
     method = (
         f"In the two arms, {lost:,} {setting.unit} had no outcome, and were taken to have dropped "
         "out. The others were weighted by one over their chance of staying, from logistic "
@@ -34,11 +36,11 @@ def wording(setting: Setting) -> Wording:
             f"odds of {word} by up to that factor. The two compound, so a row's weight may change "
             f"by a factor of up to {strength:g} Λ. The bounds are valid, but not sharp."
         )
-    elif setting.model is None and setting.lipschitz is None:
-        own += " A greater one would compound with the treatment's; plot_dropout() shows both."
+    advice = f"A Λ above 1 for the {word} would compound with the treatment's; plot_dropout() shows both."
     return Wording(
         method,
         confounding=f"That Λ is the treatment's. The {word} has its own, {own}",
         brief=f"weighted for the {word} of {lost:,}, at its own Λ = {strength:g}",
+        advice=advice * (strength == 1 and setting.model is None and setting.lipschitz is None),
         held=f"the {word}'s Λ = {strength:g}" if strength > 1 else "",
     )

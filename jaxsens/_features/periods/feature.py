@@ -15,6 +15,7 @@ from jaxsens._features.periods import cautions
 from jaxsens._features.periods.long_layout import pivot_advice
 from jaxsens._features.periods.plans import Periods, as_plan, read_plans
 from jaxsens._presentation.findings import Setting, Wording
+from jaxsens._presentation.methods import terms_in_words
 from jaxsens._presentation.references import STRUCTURAL_MODELS
 from jaxsens._tables.design.usage import Usage
 from jaxsens._tables.formula.covariates import parse_covariates
@@ -102,7 +103,7 @@ class PeriodsFeature(Feature):
     def wording(self, setting: Setting) -> Wording:
         assert setting.treatment is not None
         periods = [list(map(setting.name, period)) for period in setting.facts["periods"]]
-        each = "; ".join(f"{name} on {terms or 'an intercept alone'}" for name, terms in periods)
+        each = "; ".join(f"{name} on {terms_in_words(terms)}" for name, terms in periods)
         (column, control, treated, _), count = setting.treatment, len(periods)
         compounds = (
             f"Λ holds for each of the {count} periods, and compounds: a row's weight may change by "

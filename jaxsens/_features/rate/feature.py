@@ -83,19 +83,23 @@ class RateFeature(Feature):
             )
 
     def facts(self, job: Job, study: Study, live: np.ndarray) -> dict[str, Any]:
-        sample, people = job.sample, job.sample.people * live
-        own = {"time": str(job.options.outcome.time), "in_days": sample.details["in_days"]}
-        totals = {f"n_{name}": float(people @ sample.details[name]) for name in ("events", "time")}
-        return {self.name: own | totals}
+        time, in_days = str(job.options.outcome.time), job.sample.details["in_days"]
+        return {self.name: {"time": time, "in_days": in_days}}
+
+    def follow_up(self, job: Job, live: np.ndarray) -> np.ndarray:
+        return np.array(
+            [job.sample.by_arm(job.sample.details[k], live) for k in ("events", "time")]
+        )
 
     def wording(self, setting: Setting) -> Wording:
         facts = setting.facts[self.name]
         time = setting.name(facts["time"])
+        events, total = (sum(each or ()) for each in (setting.events, setting.person_time))
         unit, units = (
             ("day", "days") if facts["in_days"] else (f"unit of {time}", f"units of {time}")
         )
         return Wording(
-            f"The two arms had {facts['n_events']:,.10g} events in {facts['n_time']:,.7g} {units}. "
+            f"The two arms had {events:,.10g} events in {total:,.7g} {units}. "
             "An arm's rate is its weighted events over its weighted time. If the rate changes over "
             "time, that average depends on the length of follow-up.",
             measure=f"the rate of {setting.outcome} per {unit}",

@@ -43,10 +43,21 @@ class Cohort:
     models: tuple[Model, ...]  # of the treatment, where it varies
     dropout: Model | None  # None also if nobody is lost
 
+    def leaving_out(self, names: set[str]) -> "Cohort":
+        """With these columns in none of its models."""
+        design, later = self.covariates.leaving_out(names), self.dropout_covariates
+        later = design if later is self.covariates else later and later.leaving_out(names)
+        return dataclasses.replace(self, covariates=design, dropout_covariates=later)
+
     def people_in(self, sample: Sample) -> np.ndarray:
         """Each person's row of the sample."""
         order = np.argsort(sample.rows)
         return order[np.searchsorted(sample.rows[order], self.first_rows)]
+
+    def counts(self, sample: Sample) -> np.ndarray:
+        """How many people each row stands for. Those of weight zero do not count."""
+        people = sample.people * (sample.weights > 0)
+        return np.asarray(people[self.people_in(sample)][self.histories.person])
 
     def steps(self, sample: Sample) -> tuple[StepData, ...]:
         """The models of the treatment, and then any of dropout."""

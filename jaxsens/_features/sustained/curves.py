@@ -65,9 +65,8 @@ class PlanCurves:
         return Figure(draw, caption, table[table["time"].isin(marks)])
 
     def _at_risk(self) -> np.ndarray:
-        sample, cohort = self.job.sample, self.job.sample.details["cohort"]
-        people = (sample.people * (sample.weights > 0))[cohort.people_in(sample)]
-        each = cohort.follows * people[cohort.histories.person]
+        cohort = self.job.sample.details["cohort"]
+        each = cohort.follows * cohort.counts(self.job.sample)
         return np.array([np.bincount(cohort.histories.period, v, self.horizon) for v in each], int)
 
     def _solver(self, strength: float, times: np.ndarray, *, plain: bool = False) -> Any:

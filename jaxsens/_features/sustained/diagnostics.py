@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._analysis.diagnostics import option_cautions
-from jaxsens._analysis.diagnostics.balance import shifts
+from jaxsens._analysis.diagnostics.balance import compare_groups
 from jaxsens._analysis.diagnostics.cautions import OfWeights
 from jaxsens._analysis.diagnostics.diagnose import Description
 from jaxsens._analysis.diagnostics.steps import BY_PERIOD, worst_balance
@@ -65,7 +65,7 @@ def describe(job: Job, study: Study, found: Weighting) -> Description:
     }
     fields = {
         "arms": pd.DataFrame(list(map(_arm, ends.values())), list(ends)),
-        "balance": _at_the_start(job, cohort, *(periods[0] for periods in plans.values())),
+        **_at_the_start(job, cohort, *(periods[0] for periods in plans.values())),
         "periods": pd.DataFrame(lines, columns=BY_PERIOD),
         "_rows": RowDetail(None, largest.drop(columns="people"), histograms),
     }
@@ -116,17 +116,11 @@ def _arm(ends: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def _at_the_start(job: Job, cohort: Cohort, treated: _Period, control: _Period) -> pd.DataFrame:
-    """The difference between the two plans' followers, in everyone's standard deviations."""
-    design = cohort.covariates.take(cohort.histories.row[treated.rows])
-
-    def difference(first: np.ndarray, second: np.ndarray) -> "pd.Series[float]":
-        with np.errstate(invalid="ignore"):
-            one, other = (shifts(job, design, treated.came, v)["size"] for v in (first, second))
-        return one - other
-
-    before = difference(*(one.came * (one.kept > 0) for one in (treated, control)))
-    return pd.DataFrame({"before": before, "after": difference(treated.kept, control.kept)})
+def _at_the_start(job: Job, cohort: Cohort, *plans: _Period) -> dict[str, pd.DataFrame]:
+    """The two plans' followers in the first period."""
+    design = cohort.covariates.take(cohort.histories.row[plans[0].rows])
+    weights = [*(one.came * (one.kept > 0) for one in plans), *(one.kept for one in plans)]
+    return dict(zip(("balance", "means"), compare_groups(job, design, weights), strict=True))
 
 
 def _thin(plan: str, periods: list[_Period]) -> Iterator[str]:

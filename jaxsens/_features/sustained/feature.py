@@ -103,13 +103,11 @@ class SustainedFeature(Feature):
     def facts(self, job: Job, study: Study, live: np.ndarray) -> dict[str, Any]:
         sample, given, loss = job.sample, job.options.treatment, job.options.dropout
         cohort: Cohort = sample.details["cohort"]
-        each = (sample.people * live)[cohort.people_in(sample)][cohort.histories.person]
+        each = cohort.counts(sample)
         at_end = cohort.histories.period == given.horizon - 1
         counts = {
             "n_periods": each.sum(),
             "n_lost": each @ cohort.lost,
-            "n_followed": cohort.follows @ each,
-            "n_events": (cohort.follows & cohort.event) @ each,
             "n_finished": (cohort.follows & at_end & ~cohort.event) @ each,
         }
         own = {
@@ -122,6 +120,10 @@ class SustainedFeature(Feature):
             "n_models": [model.name for model in cohort.models],
         }
         return {self.name: own | {k: np.asarray(v, int).tolist() for k, v in counts.items()}}
+
+    def follow_up(self, job: Job, live: np.ndarray) -> np.ndarray:
+        cohort: Cohort = job.sample.details["cohort"]
+        return np.array([cohort.follows & cohort.event, cohort.follows]) @ cohort.counts(job.sample)
 
 
 FEATURE = SustainedFeature()

@@ -1,6 +1,7 @@
 """Sustained plans, in the words of a summary."""
 
 from jaxsens._presentation.findings import Setting, Wording
+from jaxsens._presentation.methods import terms_in_words
 from jaxsens._presentation.references import STRUCTURAL_MODELS, Reference
 
 REFERENCES = (
@@ -19,13 +20,13 @@ def wording(setting: Setting) -> Wording:
     facts, column = setting.facts["sustained"], setting.treatment.column
     names = {0: "never", 1: "always"}
     control, treated = (names.get(plan) or f"if {setting.name(plan)}" for plan in facts["plans"])
-    events, finished, grace = facts["n_events"], facts["n_finished"], facts["grace"]
+    events, finished, grace = setting.events or (0, 0), facts["n_finished"], facts["grace"]
     method = [
         "Each person was followed under a plan until they first departed from it.",
         "Under the treated plan, those who had not started were free to start or to wait in the "
         f"first {grace} of the periods." * bool(grace),
-        f"Under the treated plan, {events[1]:,} had the event and {finished[1]:,} reached the "
-        f"horizon without it. Under the control plan, those were {events[0]:,} and "
+        f"Under the treated plan, {events[1]:,.0f} had the event and {finished[1]:,} reached the "
+        f"horizon without it. Under the control plan, those were {events[0]:,.0f} and "
         f"{finished[0]:,}.",
         _loss(setting),
     ]
@@ -34,7 +35,7 @@ def wording(setting: Setting) -> Wording:
     if models:
         pooled = (
             "The treatment had a pooled logistic regression on "
-            f"{setting.covariates or 'an intercept'} "
+            f"{terms_in_words(setting.covariates)} "
             f"for {', and another for '.join(models)}."
             + " In the other periods it never varied."
             * (len(models) < 3)
@@ -48,6 +49,8 @@ def wording(setting: Setting) -> Wording:
         + f" The odds of staying in each period may change by a factor of up to {strength:g}."
         * bool(held),
         brief="; ".join(filter(None, ["Λ holds for each period", held])),
+        advice="If the loss to follow-up depends on the covariates, dropout=jaxsens.Dropout() (--dropout) weighs for it."
+        * bool(facts["n_lost"] and not facts["dropout"]),
         held=held,
         measure=f"the risk of {setting.outcome} within {facts['horizon']} periods",
         scale="risk ratio" * (setting.scale == "ratio"),
@@ -63,12 +66,9 @@ def _loss(setting: Setting) -> str:
         return "Nobody was lost to follow-up."
     lost = f"{facts['n_lost']:,} people were lost to follow-up before the horizon."
     if not facts["dropout"]:
-        return (
-            f"{lost} That loss was taken to be independent of the event and of the covariates; "
-            "dropout=jaxsens.Dropout() (--dropout) weighs for it."
-        )
-    terms = setting.name(facts["dropout"]["covariates"]) or "an intercept"
+        return f"{lost} That loss was taken to be independent of the event and of the covariates."
+    terms = terms_in_words(setting.name(facts["dropout"]["covariates"]))
     return (
         f"{lost} They were handled by inverse probability of censoring weights, from a pooled "
-        f"logistic regression on {terms} and the treatment."
+        f"logistic regression on the treatment and on {terms}."
     )

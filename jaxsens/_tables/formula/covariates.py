@@ -93,6 +93,15 @@ class DesignMatrix:
                 first.append(factor.codes == 0)
         return matrix.with_rare([rows for rows in first if rows.mean() <= sparse.RARE])
 
+    def leaving_out(self, names: set[str]) -> "DesignMatrix":
+        """The design `without` these columns of the table."""
+        gone = [part.label for parts in self.parts for part in parts if names & set(part.sources)]
+        if not gone:
+            return self
+        terms = {label.rpartition("[")[0] for label in gone}
+        factors = {term: factor for term, factor in self.factors.items() if term not in terms}
+        return dataclasses.replace(self, matrix=self.without(names), factors=factors)
+
     def without(self, left_out: set[str]) -> Any:
         """The model without these columns of the table, with zero columns to keep its shape.
 
