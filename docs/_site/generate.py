@@ -115,44 +115,64 @@ def refusal(options):
     return None
 
 
-def section(name):
-    refused = {}
-    for other, options in OPTIONS.items():
-        if not OPTIONS[name].keys() & options.keys() and (why := refusal(OPTIONS[name] | options)):
-            refused.setdefault(why[2], []).append(other)
-    rows = [f"| {', '.join(others)} | {why} |" for why, others in refused.items()]
-    table = ["| Cannot go with | Why |", "|---|---|", *rows]
-    return [f"## With {name}", "", *(table if rows else ["It goes with every other."]), ""]
+def conflicts():
+    """The rows of the table, which together have each refused pair once."""
+    pairs = {}
+    for first, second in itertools.combinations(OPTIONS, 2):
+        one, other = OPTIONS[first], OPTIONS[second]
+        if not one.keys() & other.keys() and (why := refusal(one | other)):
+            pairs.setdefault(why[2], set()).update([(first, second), (second, first)])
+    for why, left in pairs.items():
+        while left:
+            partners = {name: [v for v in OPTIONS if (name, v) in left] for name in OPTIONS}
+            most = max(partners.values(), key=len)
+            names = [name for name in OPTIONS if partners[name] == most]
+            left.difference_update(itertools.product(names, most), itertools.product(most, names))
+            yield names, most, why
 
 
 def options_page():
-    others = ("| `{}` | `{}` | {} |".format(*refusal(options)) for options in OTHERS)
+    order = list(OPTIONS)
+    rows = (
+        f"| {', '.join(names)} | {', '.join(others)} | {why}. |"
+        for names, others, why in sorted(conflicts(), key=lambda row: order.index(row[0][0]))
+    )
+    others = ("| `{}` | `{}` | {}. |".format(*refusal(options)) for options in OTHERS)
     return f"""# Which options go together
 
 {NOTE}
 
-Find one of your options below. It works with every other that has a heading here, but for
-those in its table and other values of the same argument.
-A refused pair raises an `InputError` that names both, in `analyze` and in the core alike.
+Most options can be combined. A pair that cannot raises an `InputError` that names both, in
+`analyze` and in the core alike, so no option is ever ignored. This page lists every such pair once.
+An option may be in either of the first two columns, so search the page for its name.
 
-{chr(10).join(itertools.chain.from_iterable(map(section, OPTIONS)))}
-## Other refusals
+The options that are checked against each other are {", ".join(OPTIONS)}.
 
-Each row is one example of its kind. `strata` is otherwise like `cluster`, and `partitioned` refuses
-[all that needs the rows in one place](scale.md#rows).
+## Pairs that are refused
 
-| Option | Cannot go with | Why |
+| Any of these | Cannot go with any of these | Reason |
+|---|---|---|
+{chr(10).join(rows)}
+
+## Refusals of particular values
+
+Each row is one example of its kind. In other respects `strata` is treated like `cluster`, and
+`partitioned` refuses [everything that needs all the rows on one device](scale.md#rows).
+
+| Option | Cannot go with | Reason |
 |---|---|---|
 {chr(10).join(others)}
 
-The ATT and ATC among three or more arms use two arms' rows alone, and count as two arms here.
-The default interval of `dvds` is analytic, so with `mesh` or `"poisson"` give
-`interval="percentile"`. `Survival` refuses `cause` with `measure="rmst"`.
+Among three or more arms, the ATT and ATC use only the rows of the two arms that are compared, so
+they count as two arms here. The default interval of `dvds` is analytic, so give
+`interval="percentile"` to use it with `mesh` or `"poisson"`. `Survival` refuses `cause` with
+`measure="rmst"`.
 
-## Overruled options
+## Options that are overruled
 
-An option that another overrules gets a warning: a link with `scores`, a propensity learner or a
-`Dose`, and `n_boot` or `"multinomial"` with `resamples` or the analytic interval.
+A few options are accepted with a warning that they were not used. These are a link such as
+`propensity="probit"` together with `scores`, a propensity learner or a `Dose`; and `n_boot` or
+`resampling="multinomial"` together with `resamples` or the analytic interval.
 """
 
 
@@ -182,8 +202,8 @@ heterogeneous causal effects under hidden confounding. arXiv:2304.10577. |
 sensitivity analysis for weighting estimators results in more informative bounds. Biometrika, 112, \
 asae040. |
 
-The Lipschitz model is also from Zhao, Small and Bhattacharya. The guarded interval is this
-project's own, and rests on [simulation](simulations.md).
+The Lipschitz model is also from Zhao, Small and Bhattacharya. The two guarded intervals are this
+project's own, and rest on [simulation](simulations.md).
 """
 
 

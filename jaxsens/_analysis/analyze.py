@@ -105,14 +105,17 @@ def analyze(
             `Sustained` those whose rows end early, are then handled by inverse probability of
             censoring weights.
         subset: A column or a condition, such as `"age >= 65"`. The survey design stays whole.
-        estimand: "ate" (the default), "att", "atc" or "ato"; without a treatment, "mean" (the
-            default) or "nonrespondent_mean".
+        estimand: The average treatment effect in everyone ("ate", the default), the treated
+            ("att"), the controls ("atc") or the overlap population ("ato"). Without a treatment, it
+            is "mean" (the default) or "nonrespondent_mean".
         statistic: What to bound in place of a contrast of means: a `Quantile`, a `Coefficient` of
             a marginal structural model, or your own `Statistic`.
         trim: Keep the rows whose fitted propensity is in [trim, 1 - trim].
         max_weight: Cap the inverse-probability weights at a number, such as 10, or at a percentile,
             such as "99%", which is found again in each resample.
-        estimator: "sipw", "saipw", "ipw", "aipw", "quantile_balancing" or "dvds".
+        estimator: "sipw", stabilised inverse probability weighting; "saipw", its augmented form;
+            the unstabilised "ipw" and "aipw"; or, for sharp bounds, "quantile_balancing" or the
+            doubly robust "dvds".
         folds: The number of cross-fitting folds, or a column of them, for "quantile_balancing"
             and "dvds". "dvds" has five by default.
         repeats: Average "dvds" over this many sets of folds, so that it depends less on the seed.
@@ -133,7 +136,7 @@ def analyze(
         strata: A column, or a list of columns, whose groups are resampled separately.
         outcome_covariates: Covariates of the outcome or quantile regression, if not `covariates`.
         scale: "difference", "ratio" (or "risk_ratio", which is the same) or "odds_ratio". The
-            default is the first, except for a hazard ratio.
+            default is the difference, except for a hazard ratio.
         propensity: "logit" (the default), "probit", "cloglog" or a `core.PropensityModel`;
             "calibrated", for weights that balance the covariates exactly; or "ridge", a logit for
             many columns whose penalty is chosen by cross-validation.

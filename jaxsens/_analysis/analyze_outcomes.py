@@ -36,7 +36,7 @@ def analyze_outcomes(
     """`analyze` for many outcomes, which share the resamples and the refitted propensities.
 
     Each result is the one that `analyze` gives alone. Outcomes that lack different rows, as with
-    `missing="drop"`, are fitted apart, and then have no joint answers.
+    `missing="drop"`, are fitted separately, and then have no simultaneous intervals.
 
     Args:
         data: The table, as for `analyze`.
@@ -203,8 +203,9 @@ def _refusal(groups: list[dict[Hashable, Job]]) -> str | None:
         if options.treatment is None:
             return "the outcomes have different respondents, so each was fitted apart."
         return (
-            f"the outcomes lack different rows ({sizes}), so they were fitted and resampled apart. "
-            "Keep the rows that have them all, or weigh for the others with dropout=."
+            f"the outcomes lack different rows ({sizes}), so they were fitted and resampled "
+            "apart. Keep the rows that have them all, or correct for the missing outcomes with "
+            "dropout=."
         )
     if options.interval != "percentile":
         return f"they need interval='percentile', not {options.interval!r}."

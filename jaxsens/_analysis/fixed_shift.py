@@ -33,9 +33,9 @@ class ShiftResult:
         standard_error: The sandwich standard error, or that of the `Replicates`, on
             the scale of the estimate.
         ci_lower: The lower confidence limit; NaN with `n_boot=0`.
-        ci_upper: The upper one.
+        ci_upper: The upper confidence limit.
         draws: The estimate in each resample, read-only; NaN where one failed.
-        diagnostics: As for `analyze`.
+        diagnostics: The `Diagnostics` of the weights.
     """
 
     estimate: float

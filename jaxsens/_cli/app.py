@@ -119,20 +119,25 @@ def analyze(
     ] = None,
     treatment: Annotated[
         str | None,
-        _study("COL", "The column of the arms. Without it, a missing outcome is a non-response."),
+        _study("COL", "The treatment column. Without it, a missing outcome is a non-response."),
     ] = None,
     treated: Annotated[
         str | None, _study("LEVEL", "The treated level, unless the column is 0/1 or true/false.")
     ] = None,
     control: Annotated[
-        str | None, _study("LEVEL", "The level to compare it with, if there are three or more.")
+        str | None, _study("LEVEL", "The control level, if the treatment has three or more.")
     ] = None,
     covariates: Annotated[
         str | None,
-        _study("FORMULA", "Such as 'age + C(race)'. Put a name with spaces between backticks."),
+        _study(
+            "FORMULA",
+            "The measured confounders, as a formula such as 'age + C(race)'. Put a name with "
+            "spaces between backticks.",
+        ),
     ] = None,
     outcome_covariates: Annotated[
-        str | None, _study("FORMULA", "For the outcome model, if not the same.")
+        str | None,
+        _study("FORMULA", "The covariates of the outcome model, if they differ from --covariates."),
     ] = None,
     sparse_covariates: Annotated[
         Path | None,
@@ -163,7 +168,12 @@ def analyze(
         str, _method("NAME", "sipw, saipw, ipw, aipw, quantile_balancing or dvds.")
     ] = "sipw",
     folds: Annotated[
-        str | None, _method("N|COL", "Cross-fit quantile_balancing or dvds over these folds.")
+        str | None,
+        _method(
+            "N|COL",
+            "The number of cross-fitting folds, or a column of them, for quantile_balancing and "
+            "dvds.",
+        ),
     ] = None,
     repeats: Annotated[int | None, _method("N", "Average dvds over N sets of folds.")] = None,
     learners: Annotated[str | None, _method("NAME", "boosting, for dvds.")] = None,
@@ -184,7 +194,8 @@ def analyze(
         float | None, _method("CONSTANT", "Restrict the confounding to be smooth.")
     ] = None,
     lipschitz_column: Annotated[
-        list[str] | None, _method("EXPR", "A column to measure its distance on. Repeatable.")
+        list[str] | None,
+        _method("EXPR", "A column on which the Lipschitz model measures distance. Repeatable."),
     ] = None,
     null: Annotated[
         float | None, _method("VALUE", "The value for the tipping point, if not no effect.")

@@ -55,8 +55,8 @@ def analyze(
     """
     if several and (by or imputation):
         raise InputError(
-            f"Several outcomes cannot go with {'--by' if by else '--imputation'}: their joint "
-            "answers are for one table. Give one --outcome at a time."
+            f"Several outcomes cannot go with {'--by' if by else '--imputation'}: simultaneous "
+            "intervals need a single table. Give one --outcome at a time."
         )
     if reading.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {reading.decimal!r}.")

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsens import _features
 from jaxsens._presentation.labels import Labels
 from jaxsens._tables.design.treatment import Treatment
+from jaxsens.core._parts import INTERVALS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -202,6 +203,11 @@ class Setting:
     def has_e_value(self) -> bool:
         """Whether the estimate is a ratio of risks, means or rates."""
         return self.scale in ("risk_ratio", "ratio") and not self.wording.effect
+
+    @property
+    def by_percentiles(self) -> bool:
+        """Whether the confidence limits are quantiles of the draws."""
+        return INTERVALS[self.interval_name].quantile and not self.imputations
 
     @property
     def level(self) -> str:

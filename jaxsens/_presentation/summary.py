@@ -50,7 +50,10 @@ def advice(findings: Findings) -> list[str]:
     setting, sentences = findings.setting, []
     if setting.n_outcome_alone and setting.treatment is not None:
         under = "" if setting.estimator == "sipw" else ", with estimator='sipw',"
-        remedy = f"; dropout=jaxsens.Dropout() (--dropout){under} weighs for them."
+        remedy = (
+            f"; dropout=jaxsens.Dropout() (--dropout){under} corrects for that by inverse "
+            "probability of censoring weights."
+        )
         sentences.append(
             f"Of the dropped rows, {setting.n_outcome_alone:,} lacked the outcome alone. If they "
             "dropped out, leaving them out can bias the estimate"

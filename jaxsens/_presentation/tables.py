@@ -131,11 +131,17 @@ def _cells(findings: Findings, table: pd.DataFrame) -> list[list[str]]:
         [*row, ""][:3] for row in text.bounds_cells(findings.table, findings.setting.alpha)
     )
     header[2] = f"{findings.setting.level} confidence interval"
-    shown = (
-        "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" if p < 0.1 else f"{p:.2f}"
-        for p in table["p_value"]
-    )
+    shown = (_p_value(p, findings) for p in table["p_value"])
     return [[*header, "p-value"], *([*row, p] for row, p in zip(rows, shown, strict=True))]
+
+
+def _p_value(p: float, findings: Findings) -> str:
+    if np.isnan(p):
+        return ""
+    # The least that the resamples can give says only that none of them reached the null.
+    draws = findings.setting.n_boot - findings.diagnostics.failed_resamples
+    least = findings.setting.by_percentiles and p * (draws + 1) < 3
+    return "<0.001" if p < 0.001 else "≤" * least + f"{p:.{3 if p < 0.1 else 2}f}"
 
 
 def _without_blanks(rows: list[list[str]]) -> list[list[str]]:

@@ -106,7 +106,10 @@ def _for_the_full_sample(resources: Resources, rows: Rows) -> Placement:
     if not resources.partitioned:
         return OnDevice(resources.device, rows)
     if resources.mesh is None:
-        raise InputError("This question needs the mesh that the rows are on. A pickle has lost it.")
+        raise InputError(
+            "This needs the mesh of devices that holds the rows, which a pickled result does not "
+            "keep. Run analyze again."
+        )
     return OnShards(resources.device, rows, resources.mesh)
 
 

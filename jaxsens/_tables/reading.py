@@ -211,8 +211,8 @@ def _with_steps(sample: Sample, reading: Reading) -> Sample:
         sample.y[~seen & (sample.arm > 1)] = sample.y[seen.argmax()]  # In neither arm, any serves.
     if len(losses := [step.name for step in sample.steps if step.is_loss]) > 1:
         raise InputError(
-            f"{losses[1]} cannot go with {losses[0]}: the model of a loss is fitted on all the "
-            "rows, so they can be lost at one step only."
+            f"{losses[1]} cannot go with {losses[0]}: only one model of missing outcomes can be "
+            "fitted in an analysis."
         )
     if sample.loss is not None and sample.loss.time is None:
         _hide_outcomes(sample, sample.loss)
@@ -278,8 +278,8 @@ def _hide_outcomes(sample: Sample, loss: SampleStep) -> None:
     for arm, name in enumerate(("control", "treated")):
         if arm not in sample.arm[stayed]:
             raise InputError(
-                f"The outcome {sample.outcome!r} is null in every {name} row, so none is left to "
-                "stand for that arm's losses. Each arm needs rows with an outcome."
+                f"The outcome {sample.outcome!r} is null in every {name} row, so no weights can "
+                "make up for that arm's missing outcomes. Each arm needs rows with an outcome."
             )
 
 

@@ -83,15 +83,17 @@ PAIRS = [
 def refused():
     """The pairs that the page refuses, each in both orders. It has the options in our order."""
     text = (ROOT / "docs" / "options.md").read_text("utf-8")
-    sections = re.findall(r"^## With ([^\n]*)(.*?)(?=^## )", text, re.MULTILINE | re.DOTALL)
-    names = dict(zip((label for label, _ in sections), OPTIONS, strict=True))
+    labels = re.search(r"checked against each other are (.*)\.", text)[1].split(", ")
+    names = dict(zip(labels, OPTIONS, strict=True))
     assert all(name in label for label, name in names.items())
-    return {
-        (names[label], names[other])
-        for label, body in sections
-        for cell in re.findall(r"^\| (?!Cannot go)(.*?) \|", body, re.MULTILINE)
-        for other in cell.split(", ")
-    }
+    rows = text.split("## Pairs that are refused")[1].split("\n\n")[1].splitlines()[2:]
+    cells = (row.removeprefix("| ").split(" | ")[:2] for row in rows)
+    pairs = [
+        (names[one], names[other])
+        for first, second in cells
+        for one, other in itertools.product(first.split(", "), second.split(", "))
+    ]
+    return [*pairs, *(pair[::-1] for pair in pairs)]
 
 
 @functools.cache
@@ -119,9 +121,8 @@ def run(*names):
     return analyze(DATA, lambdas=[1, 1.7], **options).to_frame()
 
 
-def test_the_page_has_each_refusal_under_both_options():
-    pairs = refused() & set(PAIRS)
-    assert refused() == pairs | {(second, first) for first, second in pairs}
+def test_the_page_has_each_refusal_once():
+    assert len(set(refused())) == len(refused()) == 2 * len(set(refused()) & set(PAIRS))
 
 
 @pytest.mark.parametrize(("first", "second"), PAIRS)

@@ -74,7 +74,7 @@ def compare_arms(job: Job, found: Weighting) -> Balance:
 def compare_groups(
     job: Job, design: DesignMatrix, weights: Sequence[np.ndarray]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`Diagnostics.balance` and `.means`, from the treated's and controls' weights, before and after."""
+    """`Diagnostics.balance` and `.means`, from each arm's weights before and after."""
     names, columns, levels = _layout(design)
     anchor, origin = _anchor(design, weights[0]), np.zeros(len(names))
     origin[columns] = anchor

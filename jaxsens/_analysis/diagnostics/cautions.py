@@ -157,8 +157,8 @@ def _not_nested(job: Job, evidence: Evidence) -> Iterator[str]:
         )
     elif is_custom(job.options.model):
         cause = (
-            f"The range of {name_of(job.options.model)} should widen as Λ grows. Otherwise a "
-            "tipping point is only the first crossing that its search meets."
+            f"The range of {name_of(job.options.model)} should widen as Λ grows. Otherwise the "
+            "tipping point that is found need not be the smallest Λ that reaches the null."
         )
     else:
         return

@@ -107,7 +107,7 @@ def _few_events(job: Job, found: Weighting) -> Iterator[str]:
             what = "the outcome" if sample.events is None else "the event, by the horizon,"
             kept = "" if job.options.trim is None else " that trimming keeps"
             doubt = (
-                "Resamples and derivatives cannot show events that the sample lacks, so the "
+                "Neither the bootstrap nor a standard error is reliable with so few, so the "
                 "interval may be far too narrow."
             )
             yield (

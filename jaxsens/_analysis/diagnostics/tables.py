@@ -45,21 +45,22 @@ class Diagnostics:
         dropped_rows: How many rows `missing="drop"` left out.
         dropped_columns: The constant or collinear design columns.
         failed_resamples: How many resamples gave no bounds.
-        failures: That count by cause.
-        warnings: Everything that was warned of.
-        population: With "ato" or `trim`: the mean of each of those in the whole `sample` and in the
-            `population`.
+        failures: The number of failed resamples for each cause.
+        warnings: The text of every warning that the analysis gave.
+        population: With "ato" or `trim`: the mean of each covariate in the whole `sample` and in
+            the target `population`.
         calibration: Under "dvds": the `fitted` and the `observed` share treated, and the `rows`, in
             each fifth of the propensities.
         quantiles: Under "dvds": for each `Lambda`, `arm` and `tau`, the `share` of outcomes that
             are under the fitted quantile. A binary outcome has none.
-        steps: If a later step of selection has a model: for each `arm` and `step`, and for their
-            "total", the `rows` that have passed so far; the `weight_min`, `weight_mean` and
-            `weight_max` that this step gives them; and their `effective_size` under those weights.
+        steps: With `dropout` or `Periods`: for each `arm` and each `step` of the weighting, and for
+            their "total", the `rows` that remain; the `weight_min`, `weight_mean` and `weight_max`
+            that this step gives them; and their `effective_size` under those weights.
         periods: With `Periods` or `Sustained`: for each `arm` and `period`, the `rows` or people
             who still follow the plan, and their `effective_size`. They are compared with all who
             came to that period under the plan. `before` and `after` are the largest standardised
-            difference without and with the period's own weights, and `column` has the latter's.
+            difference without and with the period's own weights, and `column` names the covariate
+            that is worst after weighting.
         means: Each covariate's mean and standard deviation in each arm, before and after weighting.
             `Result.baseline_table` presents them.
 

@@ -69,7 +69,7 @@ class Lipschitz(SensitivityModel):
             raise InputError("The Lipschitz metric must be a function of two arrays of rows.")
 
     def extremes(self, arm: Arm, Lambda: Array) -> tuple[Array, Array]:
-        """With distances on `arm.x`. `analyze` has a solver of its own, with warm starts."""
+        """The arm's least and greatest mean, with distances measured on `arm.x` and `arm.y`."""
         require("highspy", "lipschitz", "The Lipschitz model")
         return smooth_extremes(arm, Lambda, self._reach)
 

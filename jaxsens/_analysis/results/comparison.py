@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Comparison(Mapping[Hashable, Result]):
     """The result of `compare`: a read-only dict of the results by name.
 
-    Its methods take the `null` of the tipping points.
+    Several methods take `null`, the value for the tipping points. Its default is no effect.
     """
 
     __eq__, __hash__ = object.__eq__, object.__hash__
@@ -46,7 +46,7 @@ class Comparison(Mapping[Hashable, Result]):
     def to_frame(self, *, null: float | None = None) -> pd.DataFrame:
         """A row for each `name` and Λ, with the name's `tipping_estimate` and `tipping_ci`.
 
-        Those are NaN where a summary would have none.
+        The two tipping points are NaN if the result's summary does not give them.
         """
         frames = [
             found.table.assign(

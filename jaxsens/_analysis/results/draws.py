@@ -10,8 +10,9 @@ class Draws:
     """Each resample's bounds, as read-only arrays.
 
     Attributes:
-        lower: `(n_boot, len(lambdas))`, NaN where the resample failed.
-        upper: The same for the upper bounds.
+        lower: The lower bounds, of shape `(n_boot, len(lambdas))`. They are NaN where the resample
+            failed.
+        upper: The upper bounds, with the same shape.
         status: A `core.Status` code for each resample.
     """
 

@@ -40,8 +40,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns:
         A `Result`; or a `Comparison`, if one was saved or the command had `--by` or several
-        outcomes. It holds no
-        data, so what needs them raises `InputError`.
+        outcomes. The file holds no rows of the data, so a method that needs them raises
+        `InputError`.
 
     Examples:
         >>> import pathlib, tempfile, jaxsens

@@ -44,7 +44,7 @@ def is_quick(job: Job) -> bool:
 
 
 def leave_out(job: Job, lower: float, upper: float, groups: Mapping[str, set[str]]) -> pd.DataFrame:
-    """`lower` and `upper` are the analysis's own bounds at Λ = 1, which as a rule are one number."""
+    """`lower` and `upper` are the analysis's own bounds at Λ = 1, as a rule one number."""
     if job.options.scores is not None:
         raise InputError("leave_out() refits the propensity, so it cannot go with scores=.")
     if job.options.lipschitz is not None:

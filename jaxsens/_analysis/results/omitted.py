@@ -26,7 +26,7 @@ def omitted_variable(
     """Bound the effect under a confounder that explains these shares of the residual variances."""
     outcome, treatment = _as_share("outcome", outcome), _as_share("treatment", treatment)
     if treatment == 1:
-        raise InputError("treatment must be below 1: at 1 the bounds are endless.")
+        raise InputError("treatment must be below 1: at 1 the bounds are infinite.")
     strength = np.sqrt(outcome * treatment / (1 - treatment))
     weights = job.sample.scaled_weights / job.sample.scaled_weights.sum()
     each = _scores(job, held_out, weights)

@@ -21,7 +21,7 @@ _MOST_CHAPTERS = 6
 
 
 class OutcomeComparison(Comparison):
-    """The result of `analyze_outcomes`: a `Comparison` of outcomes, with their joint answers.
+    """The result of `analyze_outcomes`: a `Comparison` of outcomes, with simultaneous inference.
 
     Its summary, plot and report give each outcome one line, whatever its unit. For a forest plot,
     or a chapter on each outcome, use `jaxsens.compare` on it or on some of its results.
@@ -69,7 +69,7 @@ class OutcomeComparison(Comparison):
         return self._joint.floor
 
     def summary(self, *, null: float | None = None) -> str:
-        """A line for each outcome, the most robust first; the floor; and the warnings."""
+        """A line for each outcome, the most robust first; the `confounding_floor`; the warnings."""
         return many.as_text(self._overview(null))
 
     def plot(self, ax: "Axes | None" = None, *, null: float | None = None) -> "Axes":

@@ -5,13 +5,12 @@ import numpy as np
 from jaxsens._analysis.results.draws import Draws
 from jaxsens._analysis.results.source import ResultSource
 from jaxsens._analysis.run.errors import Ends, Link, critical_value
-from jaxsens.core._parts import INTERVALS
 
 
 def p_values(source: ResultSource, draws: Draws | None, null: float | None) -> np.ndarray:
     """NaN where there is no null or no interval; or no draws, for an interval of those."""
     table, setting = source.table.iloc[: source.asked], source.setting
-    of_draws = INTERVALS[setting.interval_name].quantile and not setting.imputations
+    of_draws = setting.by_percentiles
     if null is None or (of_draws and draws is None):
         return np.full(len(table), np.nan)
     if of_draws:

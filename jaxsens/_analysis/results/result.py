@@ -36,10 +36,11 @@ _MOST_BASELINE = 200  # rows in a report
 class Result:
     """A finished sensitivity analysis. It does not change.
 
-    One from `analyze` keeps the data, and later edits to the table do not reach it. Covariates of
-    over 16 million cells are shared with a pandas 3, Polars or Arrow table, and not copied. If you
-    write to a NumPy array under such a table, what needs the rows raises `InputError`. It does so
-    too for a result from `load` or `pool`.
+    A result from `analyze` keeps the data, and later edits to your table do not affect it.
+    Covariates of over 16 million cells are shared with a pandas 3, Polars or Arrow table, and not
+    copied. If you write to a NumPy array under such a table, a method that needs the rows raises
+    `InputError`. Such methods also raise it for a result from `load` or `pool`, which holds no
+    data.
 
     Attributes:
         diagnostics: Overlap, weights, balance, and what was dropped or failed.
@@ -80,8 +81,8 @@ class Result:
         """The bounds, intervals and worst-case p-values, with the rows, events and person-time.
 
         The p-value is two-sided. It is the greatest that confounding of strength Λ allows, so it is
-        below α where the interval excludes the null. With a percentile interval it is at least
-        2 / (n_boot + 1).
+        below α where the interval excludes the null, to within one resample. With a percentile
+        interval it cannot be less than 2 / (n_boot + 1), and a text shows that least value with ≤.
 
         Args:
             format: None for a data frame; or "latex", "markdown" or "html" for a text. The LaTeX
@@ -115,14 +116,15 @@ class Result:
             The data frame has a row for each covariate, or each level of a factor. Its `statistic`
             is "percent" for one that is 0 or 1, and otherwise "mean". The other columns are
             `treated_before`, `control_before`, their standard deviations as `treated_before_sd` and
-            `control_before_sd`, the standardised mean difference `smd_before`, and the same `after`.
+            `control_before_sd`, the standardised mean difference `smd_before`, and the same five
+            columns with `after`.
 
         Examples:
             >>> import jaxsens
             >>> data = jaxsens.datasets.load_nhefs().dropna()
             >>> study = dict(treatment="qsmk", outcome="wt82_71", covariates="age + sex")
             >>> table = jaxsens.analyze(data, **study, n_boot=0).baseline_table()
-            >>> table.loc["sex", ["treated_before", "control_before"]].astype(float).round(1).tolist()
+            >>> table[["treated_before", "control_before"]].round(1).loc["sex"].tolist()
             [45.4, 53.4]
         """
         return (
@@ -372,8 +374,8 @@ class Result:
             ax: Where to draw. The default is a new figure.
             null: The value to mark, if not no effect.
             tipping_point: Also mark the tipping points.
-            benchmarks: Also mark the covariates with the greatest `Lambda` in `leave_out`; or the rows
-                of a table from `leave_out` or `benchmark`.
+            benchmarks: If true, also mark the covariates with the greatest `Lambda` in `leave_out`.
+                A table from `leave_out` or `benchmark` has its own rows marked.
 
         Examples:
             >>> import jaxsens
@@ -424,7 +426,7 @@ class Result:
     def curves(self, Lambda: float, times: ArrayLike | None = None) -> pd.DataFrame:
         """Each arm's survival curve; or with `Survival(cause=)`, its cumulative incidence.
 
-        At each time they are the arm means of `measure="risk"`, or one less them, and at Λ = 1 the
+        At each time the curves bound each arm's risk, or its complement. At Λ = 1 they are the
         weighted Kaplan–Meier or Aalen–Johansen estimate. The intervals are pointwise, and the
         resamples are run again for them.
 

@@ -141,7 +141,7 @@ def _check_chances(job: Job, task: Task, scores: np.ndarray) -> None:
         raise InputError(
             f"{bad.sum():,} rows have a held-out propensity of 0 or 1{source}, or within "
             f"{_LEAST_CHANCE:g}, that their own arm contradicts; the first is data row "
-            f"{job.sample.rows[bad.argmax()] + 1:,}. Their weights would be endless, and nothing "
+            f"{job.sample.rows[bad.argmax()] + 1:,}. Their weights would be infinite, and nothing "
             "is clipped. Use a smoother propensity model, such as one with larger leaves or a "
             "penalty."
         )

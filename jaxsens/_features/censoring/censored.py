@@ -17,18 +17,18 @@ MEASURES = "rmst", "risk", "time_lost", "hazard_ratio"
 class Censored:
     """Censored times, given in place of `y`. The arrays and the horizon may be traced.
 
-    The rows that are censored before the horizon hand their weight to the others of their arm, by
-    the Kaplan–Meier curve of censoring. It serves the estimator "sipw". A hazard ratio, and any
-    measure with `entry`, come from the risk sets instead, and their bounds from a local search.
+    Censoring before the horizon is handled by inverse probability of censoring weights, from each
+    arm's Kaplan–Meier curve. The estimator must be "sipw". A hazard ratio, and any measure with
+    `entry`, come from the risk sets instead, and their bounds from a local search.
 
     Attributes:
         time: `(n,)`, from the start of treatment to the event or to the end of follow-up.
         event: `(n,)`: 0 for a censored row, and 1 for an event. With `cause`, any other code is an
             event too.
         horizon: The time up to which the arms are compared. Only a hazard ratio can do without.
-        measure: "rmst", the mean time free of the event up to the horizon; "time_lost", the horizon
-            less that; "risk", the chance of an event by then; or "hazard_ratio", that of Cox's
-            model with Breslow's ties.
+        measure: "rmst", the restricted mean survival time; "time_lost", the restricted mean time
+            lost; "risk", the cumulative incidence at the horizon; or "hazard_ratio", from a
+            weighted Cox model with Breslow's method for ties.
         cause: The code of the event that is measured, where others compete with it.
         entry: `(n,)`, for delayed entry: a row is at risk after this time, and up to its `time`.
 

@@ -79,7 +79,7 @@ class Censoring(Feature):
             repeated += spells.doubts(table, sample, follow_up, cluster, timed_by)
         table.doubts.extend(repeated)
         steps, uncensored = sample.steps, ~follow_up.lost(outcome.horizon)
-        if not outcome.of_risk_sets:
+        if not outcome._of_risk_sets:
             steps = *steps, SampleStep(self.name, uncensored, None, 1.0, step.fit, follow_up.time)
         return dataclasses.replace(
             sample,
@@ -103,7 +103,7 @@ class Censoring(Feature):
 
     def prepare(self, job: Job) -> Job:
         outcome, details = job.options.outcome, job.sample.details
-        if not outcome.of_risk_sets:
+        if not outcome._of_risk_sets:
             return job
         columns = {name: details[name] for name in ("time", "event", "entry") if name in details}
         horizon: Any = np.array(outcome.horizon)
@@ -122,8 +122,9 @@ class Censoring(Feature):
             if (left := sample.count(rows & followed)) < _FEW_AT_RISK:
                 yield (
                     f"Few rows at risk: only {left} of the {sample.count(rows):,} in the {name} "
-                    f"arm reach the horizon, {horizon:g}. They stand for all who were censored, so "
-                    "the bounds and the interval are unreliable. Choose an earlier horizon."
+                    f"arm reach the horizon, {horizon:g}. Their weights must represent everyone "
+                    "who was censored, so the bounds and the interval are unreliable. Choose an "
+                    "earlier horizon."
                 )
 
     def facts(self, job: Job, study: Study, live: np.ndarray) -> dict[str, Any]:

@@ -21,9 +21,9 @@ from jaxsens._tables.spans import read_span
 class Survival:
     """A time to an event, as the `outcome` of `analyze`.
 
-    Censoring must be independent of the event within each arm; or, if it is modelled, given the
-    covariates of its model. The bounds of a hazard ratio, and of any measure with `entry`, come
-    from a local search. The others are exact.
+    Censoring must be independent of the event within each arm. With `dropout=`, it need only be
+    independent given the covariates of that model. The bounds of a hazard ratio, and of any measure
+    with `entry`, come from a local search. The others are exact.
 
     Attributes:
         time: A column or expression: the time from the start of treatment to the event, or to the
@@ -33,9 +33,10 @@ class Survival:
         horizon: The time up to which the arms are compared, in the unit of `time`. If that is a
             duration, so is this, such as `datetime.timedelta(days=365)`; both are counted in days.
             A hazard ratio needs none; with one, only the events up to it count.
-        measure: "rmst", the mean time free of the event up to the horizon; "time_lost", the horizon
-            less that; "risk", the chance of an event by then; or "hazard_ratio", that of a weighted
-            Cox model with the arm as its one covariate, and Breslow's handling of ties.
+        measure: "rmst" (the default), the restricted mean survival time; "time_lost", the
+            restricted mean time lost; "risk", the cumulative incidence at the horizon; or
+            "hazard_ratio", from a weighted Cox model with the treatment as its only covariate and
+            Breslow's method for ties.
         cause: The code of the event that is measured. Every other code that is not `censored`
             competes with it. The measure cannot be "rmst", and a hazard ratio is cause-specific.
         censored: The code of a censored row, or a list of them. None if no row is censored.
@@ -116,7 +117,7 @@ class Survival:
         return self.cause is not None or self.censoring_codes != (0,)
 
     @property
-    def of_risk_sets(self) -> bool:
+    def _of_risk_sets(self) -> bool:
         """Whether it comes from who is at risk at each event, with no weights for censoring."""
         return self.measure == "hazard_ratio" or self.entry is not None
 

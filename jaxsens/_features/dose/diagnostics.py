@@ -56,8 +56,8 @@ def _wild(job: Job, found: Weighting, size: float, share: float) -> Iterator[str
     if size < _LITTLE_LEFT * before or explained > _EXPLAINED:
         cap = "" if job.method.cap else " max_weight= steadies them, at the price of some bias."
         yield (
-            f"Wild weights: the covariates explain {explained:.0%} of the dose's variance, the "
-            f"effective sample size falls from {before:,.0f} to {size:,.0f}, and one row has "
+            f"Unstable weights: the covariates explain {explained:.0%} of the dose's variance, "
+            f"the effective sample size falls from {before:,.0f} to {size:,.0f}, and one row has "
             f"{share:.1%} of the weight. The estimate may be biased and the interval too narrow, "
             f"whatever Λ is.{cap} A few groups of doses, as arms, may serve better."
         )

@@ -11,18 +11,19 @@ _MAX_DEGREE = 6
 
 @dataclasses.dataclass(frozen=True)
 class Dose:
-    """A treatment that is a number, as the `treatment` of `analyze`.
+    """A continuous treatment, as the `treatment` of `analyze`.
 
     The dose is taken to be normal, with a mean that is linear in the covariates and a constant
     variance. A row's weight is the dose's overall density over its density given the covariates.
-    Hidden confounding may change the latter by a factor of up to Λ, so this Λ is a ratio of
-    densities and no odds ratio. The dose-response curve is a weighted polynomial, and the effect is
-    its rise from the dose `control` to the dose `treated`. The bounds come from a local search.
+    Hidden confounding may change the conditional density by a factor of up to Λ, so here Λ is a
+    ratio of densities and not an odds ratio. The dose-response curve is a weighted polynomial, and
+    the effect is its rise from the dose `control` to the dose `treated`. The bounds come from a
+    local search.
 
     Attributes:
         column: A column, or an expression such as `"log(cigarettes)"`. The doses `treated` and
             `control` are in its units.
-        degree: That of the polynomial, from 1 for a straight line to 6.
+        degree: The degree of the dose-response polynomial, from 1 for a straight line to 6.
 
     Examples:
         >>> import jaxsens

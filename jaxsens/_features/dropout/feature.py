@@ -76,8 +76,9 @@ class DropoutFeature(Feature):
         if names:
             yield (
                 f"There are nulls in {listing(map(repr, names))}, {found}. If the rows of those "
-                "who left are dropped for that, nobody stands for them, and the estimate is "
-                "biased. Use covariates that were measured before anyone left, or impute them."
+                "who left are dropped for that, the censoring weights cannot account for them, "
+                "and the estimate is biased. Use covariates that were measured before anyone "
+                "left, or impute them."
             )
 
     def read(self, sample: Sample, reading: Reading) -> Sample:
@@ -105,8 +106,8 @@ class DropoutFeature(Feature):
             if (count := sample.count(rows & own.response)) < min(_FEW_STAYED, sample.count(rows)):
                 yield (
                     f"Few outcomes: only {count} of the {sample.count(rows):,} in the "
-                    f"{found.names[arm]} arm have one. They stand for all who dropped out, so the "
-                    "bounds and the interval are unreliable."
+                    f"{found.names[arm]} arm have one. Their weights must represent everyone who "
+                    "dropped out, so the bounds and the interval are unreliable."
                 )
 
     def facts(self, job: Job, study: Study, live: np.ndarray) -> dict[str, Any]:

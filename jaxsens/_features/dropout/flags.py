@@ -13,10 +13,20 @@ def options(
     *,
     dropout: Annotated[
         bool,
-        _flag("", "Weigh for those with no outcome; with --event, for censoring.", "--dropout"),
+        _flag(
+            "",
+            "Use inverse probability of censoring weights: for missing outcomes, or with --event "
+            "for censoring.",
+            "--dropout",
+        ),
     ] = False,
     dropout_covariates: Annotated[
-        str | None, _flag("FORMULA", "For the dropout model, if not the same. Implies --dropout.")
+        str | None,
+        _flag(
+            "FORMULA",
+            "The covariates of the dropout model, if they differ from --covariates. Implies "
+            "--dropout.",
+        ),
     ] = None,
     dropout_lambda: Annotated[
         float | None, _flag("VALUE", "The dropout's own Λ, 1 by default. Implies --dropout.")

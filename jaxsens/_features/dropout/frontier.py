@@ -35,7 +35,7 @@ def plot_frontier(
     if setting.model or setting.lipschitz:
         raise InputError(
             f"plot_dropout() cannot go with model={setting.model or 'Lipschitz(...)'}: only the "
-            "marginal model has a second Λ."
+            "marginal sensitivity model has a separate Λ for dropout."
         )
     if given is None:
         given = np.geomspace(1, max(5, 2 * setting.facts["dropout"]["Lambda"]), 9)

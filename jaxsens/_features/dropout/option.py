@@ -11,17 +11,18 @@ from jax.typing import ArrayLike
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Dropout:
-    """Weigh those who stayed in the study so that they stand for those who left.
+    """Inverse probability of censoring weights, as the `dropout` of `analyze`.
 
-    A null outcome marks a dropout, and one logistic regression on the covariates and the arm gives
-    the odds of it. With censored times it is the censoring that is modelled, by Cox's regression
-    with a baseline for each arm. The model is refitted in every resample.
+    A missing outcome marks a person who dropped out. The probability of dropping out is modelled by
+    a logistic regression on the covariates and the treatment. With a `Survival` outcome the
+    censoring is modelled instead, by a Cox regression stratified by arm. With `Sustained` it is the
+    loss to follow-up, by a pooled logistic regression. The model is refitted in every resample.
 
     Attributes:
-        covariates: What dropout depends on, if not the analysis's own covariates: a formula or a
-            list of columns, or in the core an `(n, k)` array.
-        Lambda: By how much something unmeasured may raise or lower a row's odds of dropping out.
-            It compounds with the treatment's Λ. In the core it may be traced.
+        covariates: The covariates of the dropout model, as a formula or a list of columns, or in
+            the core an `(n, k)` array. The default is the covariates of the propensity model.
+        Lambda: The factor by which unmeasured causes may raise or lower a row's odds of dropping
+            out. It compounds with the treatment's Λ. In the core it may be traced.
 
     Examples:
         >>> import jaxsens

@@ -36,7 +36,10 @@ def wording(setting: Setting) -> Wording:
             f"odds of {word} by up to that factor. The two compound, so a row's weight may change "
             f"by a factor of up to {strength:g} Λ. The bounds are valid, but not sharp."
         )
-    advice = f"A Λ above 1 for the {word} would compound with the treatment's; plot_dropout() shows both."
+    advice = (
+        f"A Λ above 1 for the {word} would compound with the treatment's; plot_dropout() shows "
+        "both."
+    )
     return Wording(
         method,
         confounding=f"That Λ is the treatment's. The {word} has its own, {own}",

@@ -26,8 +26,9 @@ def thin_plans(job: Job, found: Weighting) -> Iterator[str]:
         if count < _FEW_KEPT:
             left = attrition(sample.treatments, arm, sample.people * found.in_population)
             yield (
-                f"Few kept to {plan}: {left}. They stand for everyone, so the bounds and the "
-                "interval are unreliable. Choose a commoner plan, or fewer periods."
+                f"Few kept to {plan}: {left}. Their weights must represent the whole population, "
+                "so the bounds and the interval are unreliable. Choose a commoner plan, or fewer "
+                "periods."
             )
         elif size < _UNEVEN * plain or size < min(_FEW_KEPT, plain / 2):
             least = found.chances(arm)[rows].min()

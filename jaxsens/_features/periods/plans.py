@@ -20,9 +20,11 @@ MAX_PERIODS = 24
 class Periods:
     """A treatment in each of several periods, as the `treatment` of `analyze`.
 
-    The table has one row for each person. Each period has its own logistic regression, and Λ holds
-    for each. The arms are two plans, `treated=` and `control=`, which give a level for each period:
-    by default always 1, and always 0. An arm's rows are those that kept to its plan.
+    The table has one row for each person, and the outcome is measured at the end. For a table with
+    a row for each person and period, see `Sustained`. Each period has its own logistic regression,
+    and Λ applies in each period. The arms are two plans, `treated=` and `control=`, which give a
+    level for each period: by default always 1, and always 0. An arm's rows are those that kept to
+    its plan.
 
     Attributes:
         covariates: Each period's treatment column, in the order of time, with a formula or a list

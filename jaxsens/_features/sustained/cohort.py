@@ -169,7 +169,7 @@ def check_followers(
     if period[live].max() + 1 < given.horizon:
         raise InputError(
             f"horizon={given.horizon} is past the follow-up: nobody has more than "
-            f"{period[live].max() + 1} periods. The horizon is a number of periods, and no value "
+            f"{period[live].max() + 1} periods. The horizon is a number of periods, not a value "
             f"of {given.period!r}."
         )
     for plan in (1, 0):

@@ -133,9 +133,9 @@ def _thin(plan: str, periods: list[_Period]) -> Iterator[str]:
         yield (
             f"{start} the {plan} plan: in period {first + 1}, the "
             f"{one.people @ (one.kept > 0):,.0f} who still keep to it have an effective sample "
-            f"size of {size:,.0f}. They stand for everyone, so the estimate may be biased and the "
-            "interval too narrow. Nothing was clipped. Choose an earlier horizon, a grace period, "
-            "or a commoner plan."
+            f"size of {size:,.0f}. Their weights must represent the whole population, so the "
+            "estimate may be biased and the interval too narrow. Nothing was clipped. Choose an "
+            "earlier horizon, a grace period, or a commoner plan."
         )
 
 

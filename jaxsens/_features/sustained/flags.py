@@ -16,12 +16,13 @@ def options(
         str | None,
         _flag(
             "COL",
-            "The table has a row for each of these people and each period. --treated and --control "
-            "are then 1, 0 or a condition.",
+            "The column that identifies people, in a table with a row for each person and "
+            "period. --treated and --control are then 1, 0 or a condition.",
         ),
     ] = None,
     period_column: Annotated[
-        str | None, _flag("COL", "It orders each person's rows: a count, days or dates.")
+        str | None,
+        _flag("COL", "The column that orders each person's rows: a count, days or dates."),
     ] = None,
     periods: Annotated[
         int | None, _flag("N", "The horizon: compare the risks over this many periods.")

@@ -49,8 +49,8 @@ def wording(setting: Setting) -> Wording:
         + f" The odds of staying in each period may change by a factor of up to {strength:g}."
         * bool(held),
         brief="; ".join(filter(None, ["Λ holds for each period", held])),
-        advice="If the loss to follow-up depends on the covariates, dropout=jaxsens.Dropout() (--dropout) weighs for it."
-        * bool(facts["n_lost"] and not facts["dropout"]),
+        advice="If the loss to follow-up depends on the covariates, dropout=jaxsens.Dropout() "
+        "(--dropout) corrects for that." * bool(facts["n_lost"] and not facts["dropout"]),
         held=held,
         measure=f"the risk of {setting.outcome} within {facts['horizon']} periods",
         scale="risk ratio" * (setting.scale == "ratio"),

@@ -14,17 +14,18 @@ from jaxsens._solvers.learning.estimators import Estimator, clone, may_have
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Learners:
-    """The models of `estimator="dvds"`. One that is left out stays linear.
+    """Machine-learning models for `estimator="dvds"`. A model that is not given stays linear.
 
-    Each is cloned for each fit, and never changed. An estimator or splitter in it that has no
-    `random_state` gets the seed. It is fitted to the design matrix, unscaled: as an array, or as a
-    data frame if it picks columns by name or dtype; factors have the dtype "category". Under survey
-    weights, `fit` must take `sample_weight`; in a pipeline, that of the last step.
+    Each learner follows scikit-learn's interface. It is cloned for each fit, so your own object is
+    not changed. An estimator or splitter without a `random_state` gets the analysis's seed. A
+    learner is fitted to the design matrix, unscaled: as an array, or as a data frame if it picks
+    columns by name or dtype; factors have the dtype "category". Under survey weights, `fit` must
+    take `sample_weight`; in a pipeline, the weights go to the last step.
 
     Attributes:
         propensity: A classifier, with `fit` and `predict_proba`.
         quantile: A function from τ to a regressor of the τ-quantile. A 0/1 outcome needs none.
-        regression: A regressor of the mean; for a 0/1 outcome, that or a classifier.
+        regression: A regressor of the mean; for a 0/1 outcome it may also be a classifier.
 
     Examples:
         >>> import jaxsens

@@ -34,8 +34,8 @@ if TYPE_CHECKING:
 
 DESIGN = "cluster", "strata", "frequency"  # A row outside the subset needs these alone.
 _DROPOUTS = (
-    "If those without an outcome dropped out, dropout=jaxsens.Dropout() (--dropout) lets the "
-    "others stand for them."
+    "If those without an outcome dropped out, dropout=jaxsens.Dropout() (--dropout) corrects for "
+    "that by inverse probability of censoring weights."
 )
 
 

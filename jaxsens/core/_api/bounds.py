@@ -77,7 +77,7 @@ def bounds(
             default, a `jaxsens.Lipschitz`, or a `SensitivityModel` of your own.
         outcome_x: Covariates of the outcome or quantile regression, if not `x`.
         scale: "difference", "ratio" (or "risk_ratio", which is the same) or "odds_ratio". The
-            default is the first, except for a hazard ratio.
+            default is the difference, except for a hazard ratio.
         statistic: A `jaxsens.Quantile`, to compare in place of each arm's mean.
         trim: Keep the rows whose fitted propensity is in [trim, 1 - trim]. It is not traced.
         max_weight: Cap the inverse-probability weights at this number, or at a percentile such as
@@ -172,9 +172,9 @@ def worst_case_weights(
     """The weights that attain the lower and the upper bound at one Λ.
 
     With a stabilised estimator each arm's weights sum to one. An augmented estimator applies them
-    to its residuals. Under a model of your own they are each arm's derivatives by its outcomes.
-    For a statistic other than a mean they are not rescaled, so each lies between its limits.
-    The other arguments are those of `bounds`, but for the estimator "quantile_balancing".
+    to its residuals. Under a model of your own they are each arm's derivatives by its outcomes. For
+    a statistic other than a mean they are not rescaled, so each lies between its limits. The other
+    arguments are those of `bounds`, except that the estimator "quantile_balancing" is refused.
 
     Returns:
         `lower` and `upper` of shape `(n,)`, and `status`.
@@ -227,7 +227,8 @@ def shifted_estimate(
     Args:
         h: The shifts, `(n,)`. A non-respondent's is not read and may be NaN.
 
-    The other arguments are those of `bounds`, but for `model` and "quantile_balancing".
+    The other arguments are those of `bounds`, except `model` and the estimator
+    "quantile_balancing".
 
     Returns:
         A scalar, which is NaN if the sample cannot be analysed.

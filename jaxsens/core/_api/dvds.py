@@ -67,7 +67,7 @@ def dvds_bounds(
         means: The arm's mean of q + z (y - q) given the covariates, where z is Λ beyond q on that
             side and 1/Λ otherwise.
 
-    The other arguments are those of `bounds`, but for the estimand "ato".
+    The other arguments are those of `bounds`, except that the estimand "ato" is refused.
 
     Examples:
         >>> import numpy as np

@@ -34,11 +34,12 @@ def guarded_interval(
     narrow: bool = False,
     **options: Unpack[BoundsOptions],
 ) -> Interval:
-    """The percentile interval, with a phantom worst-case row in each arm of each resample.
+    """The percentile interval, with one worst-case row added to each arm of each resample.
 
     It holds its level better under poor overlap and with few events. The arguments are those of
     `bootstrap` and `percentile_interval`, and the resamples are those of `bootstrap`. With
-    `narrow=True` it is the interval "guarded_narrow" of `analyze`, whose phantom rows are capped.
+    `narrow=True` it is the interval "guarded_narrow" of `analyze`, which caps the weight of the
+    added rows.
 
     Examples:
         >>> import jax
@@ -68,7 +69,7 @@ def analytic_interval(
     strata: ArrayLike | None = None,
     **options: Unpack[BoundsOptions],
 ) -> Interval:
-    """Each bound less or plus z standard errors, which come from its derivatives by the weights.
+    """A Wald interval around the bounds, with standard errors from their influence functions.
 
     A ratio's limits are found on the log scale. They are NaN if the sample cannot be analysed, or
     if your own model moves in steps, as a quantile does, so that its derivatives give no error.
@@ -78,7 +79,7 @@ def analytic_interval(
         cluster: An integer for each row. Rows that share one were sampled together.
         strata: An integer for each row. Each stratum needs two or more rows, or clusters.
 
-    The other arguments are those of `bounds`, but for `trim`.
+    The other arguments are those of `bounds`, except that `trim` is refused.
 
     Examples:
         >>> from jaxsens import core, datasets

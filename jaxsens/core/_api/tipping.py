@@ -26,7 +26,7 @@ def tipping_point(
 ) -> Array:
     """The least Λ at which the bounds reach `null`. The models are fitted once.
 
-    Its derivative by any input is minus that of the crossing bound, over the bound's by Λ.
+    The result is differentiable with respect to the inputs, by the implicit function theorem.
 
     Args:
         null: The default is no effect. A mean has no default.
@@ -35,8 +35,8 @@ def tipping_point(
 
     Returns:
         A scalar. It is 1 if the bounds at Λ = 1 contain the null, and infinite if no Λ up to 10⁶
-        reaches it. It is NaN if the sample cannot be analysed, and the status of `bounds` says
-        why. All three have the derivative zero.
+        reaches it. It is NaN if the sample cannot be analysed, and the status of `bounds` says why.
+        In those three cases its derivative is zero.
 
     Examples:
         >>> from jaxsens import core, datasets

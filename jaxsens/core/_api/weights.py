@@ -43,9 +43,9 @@ class Weights(NamedTuple):
     Attributes:
         weights: The row's count in the resample, times its given weight and the factors of the
             population and of dropout. It is zero for a row that dropped out.
-        odds: The fitted odds against the row's own arm; zero if that arm stands for no other rows,
-            as the treated do not under the ATT.
-        own: 1 if the row stands for itself too, and otherwise 0.
+        odds: The fitted odds against the row's own arm; zero if that arm is not reweighted, like
+            the treated under the ATT.
+        own: 1 if the row is part of the target population, and otherwise 0.
         status: A `Status` code. Any but `OK` comes with NaN weights.
         leeway: The least and greatest factor on each weight from the dropout's own Λ; or 1 and 1.
     """

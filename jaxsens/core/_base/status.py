@@ -14,7 +14,8 @@ from jaxsens.core._base.numerics import namespace
 class Status(enum.IntEnum):
     """The codes in `Bounds.status`. Any code but `OK` comes with NaN bounds.
 
-    `UNDEFINED` and `CROSSED` are of single Λ: the bounds at the others are kept.
+    `UNDEFINED` and `CROSSED` apply to single values of Λ, and the bounds at the other values are
+    kept.
     """
 
     OK = 0

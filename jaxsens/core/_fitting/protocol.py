@@ -16,7 +16,7 @@ class Fit(NamedTuple):
     """A fitted propensity model.
 
     Attributes:
-        params: Params pytree of arrays.
+        params: The fitted parameters, a pytree of arrays.
         converged: A boolean. A resample whose fit did not converge counts as failed.
     """
 

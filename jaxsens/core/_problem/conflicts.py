@@ -97,24 +97,30 @@ _MULTINOMIAL = _is("resampling", "multinomial")
 # The steps of selection that lose rows under a model, and what none of them can go with.
 _LOSSES = [_DROPOUT]
 _WITH_A_LOSS = [
-    ([_NO_TREATMENT, _A_MEAN], "without a treatment, a null outcome is a non-response already"),
-    ([_is_not("estimator", "sipw")], "weights for lost rows are covered for 'sipw'"),
-    ([_GUARDED], "its phantom rows are made for the treatment alone"),
+    (
+        [_NO_TREATMENT, _A_MEAN],
+        "without a treatment, a missing outcome already counts as non-response",
+    ),
+    ([_is_not("estimator", "sipw")], "censoring weights are implemented for estimator='sipw' only"),
+    ([_GUARDED], "the guarded interval is not defined for censoring weights"),
 ]
 
 # The statistics other than a mean, and what none of them can go with.
 _STATISTICS = [_HAZARDS, _ENTRY, _RATE, _QUANTILE, _COEFFICIENT, _FUNCTION, _DOSE]
 _WITH_A_STATISTIC = [
-    ([_NO_TREATMENT, _A_MEAN], "it compares treatments"),
-    ([_is_not("estimator", "sipw")], "the estimators other than 'sipw' are defined for means"),
-    ([_GUARDED], "its phantom rows are made for means"),
-    ([_CUSTOM, *_given("lipschitz", "shift")], "only means are covered there"),
-    ([_PARTITIONED], "that needs all the rows in one place"),
+    ([_NO_TREATMENT, _A_MEAN], "this statistic compares two treatments"),
+    ([_is_not("estimator", "sipw")], "estimators other than 'sipw' are defined for means only"),
+    ([_GUARDED], "the guarded interval is defined for means only"),
+    (
+        [_CUSTOM, *_given("lipschitz", "shift")],
+        "other sensitivity models and fixed shifts are implemented for means only",
+    ),
+    ([_PARTITIONED], "that option needs all the rows on one device"),
 ]
 
 # The first of each row cannot go with any of the second, for the reason in the third.
 _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
-    (_PARTITIONED, [_MULTINOMIAL], "one shard's counts would need another's"),
+    (_PARTITIONED, [_MULTINOMIAL], "multinomial counts cannot be drawn separately on each device"),
     (
         _PARTITIONED,
         [
@@ -128,10 +134,10 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
             *_LOSSES,
             _PERIODS,
         ],
-        "that needs all the rows in one place",
+        "that option needs all the rows on one device",
     ),
     (_Choice("repeats"), [_is_not("estimator", "dvds")], "only 'dvds' averages over sets of folds"),
-    (_REPEATS, [_FOLD_COLUMN], "a column is one set of folds; give their number"),
+    (_REPEATS, [_FOLD_COLUMN], "a column gives only one set of folds, so give the number of folds"),
     (
         _REPEATS,
         [
@@ -139,89 +145,176 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
             _POISSON,
             _is("interval", "percentile"),
         ],
-        "their spread is added to a standard error, as of interval='analytic' or of Replicates",
+        "the variance between repeats is added to a standard error, which needs "
+        "interval='analytic' or Replicates",
     ),
-    (_POISSON, _given("strata"), "a stratum's size is fixed"),
-    (_POISSON, _given("resamples"), "your own resamples are not drawn"),
+    (_POISSON, _given("strata"), "Poisson counts would not keep each stratum's size fixed"),
+    (_POISSON, _given("resamples"), "resamples that you supply are used as they are"),
     (_is("estimand", "ate", "att", "atc", "ato"), [_NO_TREATMENT], "an effect needs a treatment"),
-    (_A_MEAN, [_Choice("treatment"), _ARMS], "the means are for missing outcomes"),
-    (_Choice("treated"), [_NO_TREATMENT], "it names a level of the treatment"),
-    (_Choice("control"), [_NO_TREATMENT], "it names a level of the treatment"),
+    (
+        _A_MEAN,
+        [_Choice("treatment"), _ARMS],
+        "the two means are estimands for missing outcomes, without a treatment",
+    ),
+    (_Choice("treated"), [_NO_TREATMENT], "that argument names a level of the treatment"),
+    (_Choice("control"), [_NO_TREATMENT], "that argument names a level of the treatment"),
     (_is_not("scale", "difference"), [_NO_TREATMENT, _A_MEAN], "a ratio compares two arms"),
     (
         _Choice("resamples"),
         _given("cluster", "strata", "frequency"),
         "your own resamples must already reflect the design",
     ),
-    (_Choice("scores"), [_MODEL_OBJECT, _RIDGE], "given scores are not fitted"),
-    (_Choice("lipschitz"), [_NARROWS], "the Lipschitz model is not defined for a sharp estimator"),
-    (_Choice("lipschitz"), _given("mesh"), "its linear programs run on the host"),
-    (_Choice("lipschitz"), _given("frequency"), "its distances are scaled by rows, not people"),
+    (
+        _Choice("scores"),
+        [_MODEL_OBJECT, _RIDGE],
+        "propensity scores that you supply are used as they are, with no model",
+    ),
+    (
+        _Choice("lipschitz"),
+        [_NARROWS],
+        "the Lipschitz model cannot be combined with a sharp estimator",
+    ),
+    (
+        _Choice("lipschitz"),
+        _given("mesh"),
+        "the Lipschitz model's linear programs run outside JAX, on one machine",
+    ),
+    (
+        _Choice("lipschitz"),
+        _given("frequency"),
+        "the Lipschitz model standardises its distances over rows, and not people",
+    ),
     (
         _Choice("estimator", lambda name: not ESTIMATORS[name].any_model),
         [_UNEVEN, _CUSTOM],
-        "such a model serves 'sipw' and 'saipw'",
+        "that sensitivity model works with the estimators 'sipw' and 'saipw' only",
     ),
-    (_Choice("shift"), [_NARROWS], "use 'sipw' for one fixed shift"),
-    (_Choice("shift"), _given("model"), "a fixed shift states all the confounding"),
-    (_REPLICATES, [_is_not("interval", "replicate")], "replicates make their own interval"),
-    (_is("interval", "replicate"), [_NO_REPLICATES], "it needs a jaxsens.Replicates"),
-    (_GUARDED, [_UNGUARDED], "use 'sipw', 'saipw' or 'quantile_balancing'"),
-    (_GUARDED, _given("lipschitz", "shift"), "its phantom rows take the full strength Λ"),
-    (_GUARDED, _given("resamples"), "its phantom rows need resamples drawn from the seed"),
-    (_DVDS, _POPULATIONS, "its guarantees fail if the fitted propensity defines the population"),
+    (
+        _Choice("shift"),
+        [_NARROWS],
+        "a fixed shift gives one estimate, so a sharp estimator has no bounds to narrow",
+    ),
+    (_Choice("shift"), _given("model"), "a fixed shift already specifies the confounding in full"),
+    (
+        _REPLICATES,
+        [_is_not("interval", "replicate")],
+        "replicate weights have a confidence interval of their own",
+    ),
+    (
+        _is("interval", "replicate"),
+        [_NO_REPLICATES],
+        "that interval needs replicate weights, given as jaxsens.Replicates",
+    ),
+    (
+        _GUARDED,
+        [_UNGUARDED],
+        "the guarded interval needs the estimator 'sipw', 'saipw' or 'quantile_balancing'",
+    ),
+    (
+        _GUARDED,
+        _given("lipschitz", "shift"),
+        "the guarded interval adds a worst-case row, which those models do not define",
+    ),
+    (_GUARDED, _given("resamples"), "the guarded interval must draw its own resamples"),
+    (
+        _DVDS,
+        _POPULATIONS,
+        "the guarantees of 'dvds' fail if the fitted propensity score defines the population",
+    ),
     (
         _ANALYTIC,
         [
             _Choice("resamples"),
             *(one._replace(unless="partitioned") for one in (_Choice("mesh"), _POISSON)),
         ],
-        "it makes no resamples; for those, give interval='percentile'",
+        "the analytic interval makes no resamples; for those, give interval='percentile'",
     ),
-    (_ANALYTIC, _given("trim"), "a trimmed population moves in jumps, which have no derivative"),
+    (
+        _ANALYTIC,
+        _given("trim"),
+        "trimming is not differentiable, so it has no analytic standard error",
+    ),
     *((one, others, reason) for one in _STATISTICS for others, reason in _WITH_A_STATISTIC),
     *(
-        (one, [_SURVIVAL, _RATE], "it is a statistic of an outcome that is fully observed")
+        (one, [_SURVIVAL, _RATE], "that statistic needs an outcome that is not censored")
         for one in (_QUANTILE, _COEFFICIENT, _FUNCTION, _DOSE)
     ),
     *(
-        (one, [_DROPOUT], "its time at risk allows for censoring, which is taken to be independent")
+        (
+            one,
+            [_DROPOUT],
+            "hazard ratios, rates and delayed entry assume independent censoring, and take no "
+            "censoring weights",
+        )
         for one in (_HAZARDS, _ENTRY, _RATE)
     ),
     *(
-        (one, [_is_not("scale", "difference")], "it is one number, and no contrast of two arms")
+        (
+            one,
+            [_is_not("scale", "difference")],
+            "that statistic is a single number, and cannot be expressed as a ratio of two arms",
+        )
         for one in (_COEFFICIENT, _FUNCTION, _DOSE)
     ),
-    (_HAZARDS, [_is("scale", "difference", "odds_ratio")], "it is a ratio; leave scale out"),
-    (_is("scale", "odds_ratio"), [_RATE, _QUANTILE], "only a risk has odds; see scale='ratio'"),
-    (_ANALYTIC, [_QUANTILE, _PERCENTILE_CAP], "a quantile moves in jumps; use 'percentile'"),
+    (
+        _HAZARDS,
+        [_is("scale", "difference", "odds_ratio")],
+        "a hazard ratio is already a ratio, so leave scale out",
+    ),
+    (
+        _is("scale", "odds_ratio"),
+        [_RATE, _QUANTILE],
+        "an odds ratio needs a risk; for rates and quantiles, use scale='ratio'",
+    ),
+    (
+        _ANALYTIC,
+        [_QUANTILE, _PERCENTILE_CAP],
+        "a quantile is not differentiable, so use interval='percentile'",
+    ),
     (
         _DOSE,
         [
             *(_QUANTILE, _COEFFICIENT, _FUNCTION, _DROPOUT, _OWN_MODEL),
             *(_is_not("estimand", "ate"), *_given("trim", "scores", "sparse_covariates")),
         ],
-        "a dose has a normal linear model, and its curve is that of everyone's mean outcome",
+        "a dose is implemented for the mean outcome of the whole sample, with a normal linear "
+        "model on dense covariates",
     ),
-    (_CAP, [_is_not("estimator", "sipw"), _GUARDED], "capped weights are covered for plain 'sipw'"),
+    (
+        _CAP,
+        [_is_not("estimator", "sipw"), _GUARDED],
+        "capped weights are implemented for estimator='sipw' without a guarded interval",
+    ),
     (_CAP, [_is("estimand", "ato")], "the overlap population's weights are bounded already"),
     (_PERCENTILE_CAP, _given("shift"), "a percentile has no standard error; give a number"),
-    (_PERCENTILE_CAP, [_PARTITIONED], "that needs all the rows in one place; give a number"),
-    (_SURVIVAL, [_NO_TREATMENT, _A_MEAN], "it compares two arms"),
-    (_SURVIVAL, [_is_not("estimator", "sipw")], "censoring is covered for 'sipw'"),
+    (
+        _PERCENTILE_CAP,
+        [_PARTITIONED],
+        "a percentile needs all the rows on one device, so give a number",
+    ),
+    (_SURVIVAL, [_NO_TREATMENT, _A_MEAN], "a survival analysis compares two treatments"),
+    (
+        _SURVIVAL,
+        [_is_not("estimator", "sipw")],
+        "survival outcomes are implemented for estimator='sipw' only",
+    ),
     (_is("scale", "odds_ratio"), _MEAN_TIMES, "a mean time has no odds"),
     *((step, others, reason) for step in _LOSSES for others, reason in _WITH_A_LOSS),
     (
         _HIDDEN_DROPOUT,
         [_CUSTOM, *_given("lipschitz", "shift")],
-        "only the marginal model has a second Λ",
+        "only the marginal sensitivity model has a separate Λ for dropout",
     ),
     (
         _DROPOUT._replace(when=_SURVIVAL),
         [_ARMS],
-        "Cox's model of the censoring has two arms; keep their rows alone",
+        "the Cox model for censoring is limited to two arms, so keep only their rows",
     ),
-    (_PERIODS, _given("covariates", "sparse_covariates"), "each period names its own"),
+    (
+        _PERIODS,
+        _given("covariates", "sparse_covariates"),
+        "Periods already lists the covariates of each period",
+    ),
     (
         _PERIODS,
         [
@@ -230,12 +323,13 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
             *(_is_not("estimator", "sipw"), _is_not("estimand", "ate")),
             *_given("trim", "scores", "lipschitz", "shift"),
         ],
-        "periods are covered for the ATE of two plans, by 'sipw' and a logit for each period",
+        "Periods is implemented for the ATE of two plans on an uncensored outcome, by 'sipw' "
+        "with a logistic regression for each period",
     ),
     (
         _SUSTAINED,
         [_SURVIVAL, _RATE, _QUANTILE, _COEFFICIENT, _FUNCTION],
-        "its outcome is a column that is 1 in the period of the event, and its answer a risk",
+        "Sustained estimates risks, from an outcome column that is 1 in the period of the event",
     ),
     (
         _SUSTAINED,
@@ -244,28 +338,46 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
             *(_is_not("estimator", "sipw"), _is_not("estimand", "ate")),
             *_given("trim", "scores", "lipschitz", "shift"),
         ],
-        "sustained plans are covered for everyone's risk, by 'sipw' and pooled logits",
+        "Sustained is implemented for the ATE, by 'sipw' with pooled logistic regressions and "
+        "the default sensitivity model",
     ),
-    (_CALIBRATED, _POPULATIONS, "weights that depend on the fit would undo its balance"),
-    (_CALIBRATED, [_DVDS], "weights that are fitted to other folds do not balance"),
-    (_CALIBRATED, _given("scores"), "given scores are not fitted"),
+    (
+        _CALIBRATED,
+        _POPULATIONS,
+        "reweighting by the fitted propensity score would undo the exact balance",
+    ),
+    (_CALIBRATED, [_DVDS], "cross-fitted weights cannot balance the covariates exactly"),
+    (
+        _CALIBRATED,
+        _given("scores"),
+        "propensity scores that you supply are used as they are, with no model",
+    ),
     (
         _ARMS,
         [_OWN_MODEL, _Choice("scores"), _DVDS],
-        "they take one multinomial logit; for any other model, keep two arms' rows alone",
+        "three or more arms need one multinomial logistic regression; for any other model, keep "
+        "only the rows of two arms",
     ),
     (
         _ARMS,
         _POPULATIONS,
-        "that population is defined for two arms; keep their rows alone",
+        "that population is defined for two arms, so keep only their rows",
     ),
     (
         _Choice("folds"),
         [_is_not("estimator", "quantile_balancing", "dvds")],
         "only 'quantile_balancing' and 'dvds' are cross-fitted",
     ),
-    (_DVDS, _given("frequency"), "the people in a row could not be split among folds"),
-    (_Choice("folds"), _given("frequency"), "the people in a row could not be split among folds"),
+    (
+        _DVDS,
+        _given("frequency"),
+        "the people in one row of a frequency table cannot be split among folds",
+    ),
+    (
+        _Choice("folds"),
+        _given("frequency"),
+        "the people in one row of a frequency table cannot be split among folds",
+    ),
     (_Choice("learners"), [_is_not("estimator", "dvds")], "only 'dvds' has learners"),
     (_LEARNER, [_MODEL_OBJECT, _RIDGE, _Choice("scores")], "choose one source of propensities"),
 ]
@@ -273,9 +385,13 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
 # Here the first is overruled by any of the second, with a warning. Each such pair was accepted when
 # the first had its default value, and a program that gives that value must go on working.
 _OVERRULED: list[tuple[_Choice, list[_Choice], str]] = [
-    (_LINK, [_Choice("scores"), _LEARNER], "the propensities come from there"),
+    (_LINK, [_Choice("scores"), _LEARNER], "that option supplies the propensity scores"),
     (_LINK, [_DOSE], "a dose has a normal linear model"),
-    (_Choice("n_boot", bool), [_ANALYTIC], "it makes no resamples; give interval='percentile'"),
+    (
+        _Choice("n_boot", bool),
+        [_ANALYTIC],
+        "the analytic interval makes no resamples; give interval='percentile'",
+    ),
     (_MULTINOMIAL, [_ANALYTIC, _Choice("resamples")], "no resamples are drawn"),
 ]
 

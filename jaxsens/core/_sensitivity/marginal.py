@@ -22,9 +22,10 @@ class Marginal(SensitivityModel):
     """Hidden confounding may raise or lower each row's odds by a factor of up to Λ. The default.
 
     Attributes:
-        power: With it, row i has Λ to the power `power[i]` in place of Λ. It is at least 0, and a
-            row with 0 is known to be unconfounded. For `analyze` it is a column or an expression,
-            and in the core an `(n,)` array, which may be traced. A number serves all rows.
+        power: Lets the confounding differ between rows: row i has Λ to the power `power[i]` in
+            place of Λ. A power is at least 0, and a row with 0 is known to be unconfounded. For
+            `analyze` it is a column or an expression, and in the core an `(n,)` array, which may be
+            traced. A number serves all rows.
 
     Examples:
         Only the treated may be confounded:
@@ -37,7 +38,7 @@ class Marginal(SensitivityModel):
     power: Hashable | ArrayLike = None
 
     def extremes(self, arm: Arm, Lambda: Array) -> tuple[Array, Array]:
-        """The model, written plainly. `SortedOutcomes` computes the same, faster."""
+        """The arm's least and greatest mean. Analyses run a faster equivalent, `SortedOutcomes`."""
         z = Lambda if self.power is None else Lambda ** jnp.asarray(self.power)
         low = arm.weights * (arm.own + arm.odds / z)
         high = arm.weights * (arm.own + arm.odds * z)

@@ -22,7 +22,8 @@ class Arm(NamedTuple):
         weights: `(n,)`, zero outside the arm: the resample's count, times the survey weight and the
             factors of the population and of censoring. Only their ratios carry meaning.
         odds: `(n,)` fitted odds against being in this arm. They are finite everywhere.
-        own: 1.0 if the arm's rows stand for themselves too, as for the ATE, and otherwise 0.0.
+        own: 1.0 if the arm's own rows are part of the target population, as for the ATE, and
+            otherwise 0.0.
         x: `(n, p)`, the design matrix, without an intercept.
         index: Which arm it is, as a Python integer: 0 for the controls, and 1 for the treated or
             the respondents. In the core, it is the arm's value of `a`, however many arms there are.
@@ -41,9 +42,10 @@ class Arm(NamedTuple):
 class SensitivityModel(abc.ABC):
     """What hidden confounding of strength Λ can do to an arm's mean.
 
-    Subclass it, write `extremes` in JAX, and give an instance as `model=`. It serves the estimators
-    "sipw" and "saipw". A model that is a registered pytree is traced like any argument. Any other
-    is compiled in as a constant, and again when its attributes, or anything it reads, change.
+    Subclass it, write `extremes` in JAX, and give an instance as `model=`. It works with the
+    estimators "sipw" and "saipw". A model that is a registered pytree is traced like any argument.
+    Any other is compiled in as a constant, and again when its attributes, or anything it reads,
+    change.
 
     To get further data about each row in `arm.data`, give the model an attribute `columns`. For
     `analyze` it is a list of columns or expressions, and in the core a dict of `(n,)` arrays.
@@ -67,8 +69,8 @@ class SensitivityModel(abc.ABC):
     def extremes(self, arm: Arm, Lambda: Array) -> tuple[ArrayLike, ArrayLike]:
         """Return the least and the greatest mean of `arm.y`, as two scalars.
 
-        It is called under `jit` and `vmap`, for each arm that stands for unseen rows, each resample
-        and each Λ. Λ = 1 means no hidden confounding, and the range should widen as Λ grows.
+        It is called under `jit` and `vmap`, for each resample, each Λ and each arm that is
+        reweighted. Λ = 1 means no hidden confounding, and the range should widen as Λ grows.
 
         Args:
             arm: An `Arm`. The plain estimate has the weights `weights * (own + odds)`, which are
