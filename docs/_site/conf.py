@@ -14,8 +14,6 @@ release = jaxsens.__version__
 
 extensions = [
     "myst_parser",
-    "sphinx.ext.autodoc",
-    "sphinx.ext.napoleon",
     "mathml",
     "pages",
     "worked_studies",
@@ -29,6 +27,7 @@ contents = {
     "How to": [
         "studies/dropout",
         "studies/competing-risk",
+        "studies/target-trial",
         "studies/claims",
         "studies/own-model",
         "recipes",
@@ -50,16 +49,8 @@ contents = {
 }
 
 myst_enable_extensions = ["dollarmath", "html_image"]
-myst_heading_anchors = 3
+myst_heading_anchors = 4
 smartquotes_action = "D"  # Quotes stay straight, so that values can be copied.
-
-default_role = "code"  # Docstrings mark code as Markdown does.
-autodoc_member_order = "bysource"
-autodoc_typehints = "none"
-autodoc_inherit_docstrings = False
-napoleon_use_ivar = True
-napoleon_use_rtype = False
-toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"jaxsens {release}"

@@ -1,7 +1,9 @@
-"""Write the pages that come from the code's own tables: python docs/_site/generate.py"""
+"""Write the pages that come from the code's tables and docstrings: python docs/_site/generate.py"""
 
+import functools
 import itertools
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from jaxsens._analysis.options.arguments import Options
 from jaxsens._features import features
 from jaxsens._presentation.references import REFERENCES
 
+DOCS = Path(__file__).parents[1]
 NOTE = "<!-- Written by docs/_site/generate.py. -->"
 
 
@@ -207,8 +210,15 @@ project's own, and rest on [simulation](simulations.md).
 """
 
 
-PAGES = {"options.md": options_page, "references.md": references_page}
+def with_docstrings(name):
+    filled = runpy.run_path(str(DOCS / "_site/docstrings.py"))["filled"]
+    return filled((DOCS / name).read_text("utf-8"))
+
+
+PAGES = {"options.md": options_page, "references.md": references_page} | {
+    name: functools.partial(with_docstrings, name) for name in ("api.md", "core-api.md")
+}
 
 if __name__ == "__main__":
     for name, page in PAGES.items():
-        (Path(__file__).parents[1] / name).write_text(page(), "utf-8")
+        (DOCS / name).write_text(page(), "utf-8")

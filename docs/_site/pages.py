@@ -1,29 +1,7 @@
-"""Add what only the site has, so that the pages stay plain Markdown.
+"""Add the table of contents and the index, so that the pages stay plain Markdown."""
 
-The front page gets the table of contents, and `<!-- docstrings: names -->` becomes their entries.
-"""
-
-import inspect
-import pkgutil
 import posixpath
-import re
 import shutil
-
-DOCSTRINGS = re.compile(r"<!-- docstrings: (.*?) -->", re.DOTALL)
-
-
-def entry(name):
-    if not inspect.isclass(found := pkgutil.resolve_name(name)):
-        return f".. autofunction:: {name}\n"
-    # A class that only the library makes has private fields, and no signature worth showing.
-    fields = getattr(found, "__dataclass_fields__", ())
-    signature = "()" if any(field.startswith("_") for field in fields) else ""
-    hidden = ", ".join(getattr(found, "_fields", ["tree_flatten"]))
-    return f".. autoclass:: {name}{signature}\n   :members:\n   :exclude-members: {hidden}\n"
-
-
-def entries(match):
-    return "```{eval-rst}\n" + "\n".join(map(entry, match[1].split())) + "```"
 
 
 def toctree(caption, pages):
@@ -32,7 +10,6 @@ def toctree(caption, pages):
 
 
 def expand(app, page, source):
-    source[0] = DOCSTRINGS.sub(entries, source[0])
     if page == app.config.root_doc:
         source[0] += "".join(toctree(*part) for part in app.config.contents.items())
 

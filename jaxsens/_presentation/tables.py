@@ -1,5 +1,6 @@
 """The two tables that a paper needs: the arms at baseline, and the results."""
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxsens._presentation.markup import Table
 
 _TIMES = "before", "after"
 _BINARY, _MOST_NOTES = 1e-9, 12
+_LEVEL = r"^(?:C\((\w+)\)|(\w+))\[([^]]*)\]$"
 _P_VALUES = (
     "The p-value is two-sided, and is the greatest that confounding of that strength allows."
 )
@@ -53,7 +55,8 @@ def baseline_cells(findings: Findings, table: pd.DataFrame) -> Table:
         percent = row["statistic"] == "percent"
         size = np.nanmax([row["treated_before_sd"], row["control_before_sd"], 1e-300])
         digits = int(np.clip(2 - np.floor(np.log10(size)), 0, 8))
-        cells = [f"{name}, %" if percent else str(name)]
+        level = re.sub(_LEVEL, r"\1\2: \3", str(name))
+        cells = [f"{level}, %" if percent else str(name)]
         for time in _TIMES:
             for group in (f"treated_{time}", f"control_{time}"):
                 mean, sd = row[group], row[f"{group}_sd"]

@@ -39,7 +39,7 @@ def run_page(text):
             if language == "text":
                 flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
                 assert doctest.OutputChecker().check_output(code, printed, flags), printed
-            elif not skipped:
+            elif language in ("python", "sh") and not skipped:
                 with contextlib.redirect_stdout(io.StringIO()) as output:
                     exec(code, names) if language == "python" else run_commands(code)
                 printed = output.getvalue()
@@ -48,19 +48,26 @@ def run_page(text):
 
 
 # These run whole analyses of NHEFS, so they go with the examples.
-LONG = {"README.md", "tutorial.md"}
+LONG = {"README.md", "tutorial.md", "recipes.md"}
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(page, marks=[pytest.mark.example] * (page.name in LONG)) for page in PAGES],
-    ids=lambda page: page.name,
-)
-def test_page(page, tmp_path, monkeypatch, request):
+def parts():
+    """Each recipe must run by itself."""
+    for page in PAGES:
+        text, marks = page.read_text("utf-8"), [pytest.mark.example] * (page.name in LONG)
+        if page.name != "recipes.md":
+            yield pytest.param(page, text, marks=marks, id=page.name)
+            continue
+        for recipe in text.split("\n## ")[1:]:
+            assert "```text" in recipe
+            yield pytest.param(page, recipe, marks=marks, id=recipe.partition("\n")[0])
+
+
+@pytest.mark.parametrize(("page", "text"), list(parts()))
+def test_page(page, text, tmp_path, monkeypatch, request):
     x64 = jax.config.jax_enable_x64  # A page may set it.
     request.addfinalizer(lambda: jax.config.update("jax_enable_x64", x64))
     monkeypatch.chdir(tmp_path)
-    text = page.read_text("utf-8")
     assert not run_page(text)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
