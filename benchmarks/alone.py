@@ -46,7 +46,28 @@ def peak(n, n_boot):
     print(peak_bytes() / 1e9, seconds)
 
 
+def growth(kind, n, size):
+    """Print an analysis's peak GB, and the seconds that XLA spends compiling it.
+
+    `size` is the number of distinct times of a hazard ratio, or of periods of sustained plans.
+    """
+    compiling = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, time, **_: compiling.append(time * name.endswith("backend_compile_duration"))
+    )
+    if kind == "sustained":
+        case = cases.cohort(int(n), int(size))
+        plans = jaxsens.Sustained("a", person="who", period="step", horizon=int(size))
+        case.analyze(treatment=plans, outcome="event", n_boot=64)
+    else:
+        case = cases.censored(int(n))
+        case.table["time"] = (case.table["time"].rank(pct=True) * int(size)).round() + 1
+        case.analyze(outcome=jaxsens.Survival("time", "event", measure=kind), n_boot=64)
+    print(peak_bytes() / 1e9, sum(compiling))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
     _ = jaxsens.analyze  # It is imported on first use.
-    {"twenty": twenty, "repeat": repeat, "peak": peak}[sys.argv[1]](*sys.argv[2:])
+    calls = {"twenty": twenty, "repeat": repeat, "peak": peak, "growth": growth}
+    calls[sys.argv[1]](*sys.argv[2:])

@@ -17,7 +17,7 @@ import jaxsens
 
 GOOD, POOR = 0.5, 2.0
 LAMBDAS = [1, 2]
-INTERVALS = "percentile", "guarded", "guarded_narrow", "analytic"
+INTERVALS = "percentile", "guarded", "analytic"
 RMST, RISK = (jaxsens.Survival("time", "event", horizon=1, measure=m) for m in ("rmst", "risk"))
 DESIGNS = {
     "Binary, good overlap": (GOOD, {"outcome": "binary"}),
@@ -77,7 +77,7 @@ def imputed(rng, data, count):
         yield data.assign(normal=np.where(lost, guess, data["normal"]))
 
 
-def one_design(name, data_sets, n_boot, population, intervals=INTERVALS):
+def one_design(name, data_sets, n_boot, population):
     warnings.simplefilter("ignore", jaxsens.AnalysisWarning)
     slope, given = DESIGNS[name]
     options = {"treatment": "a", "outcome": "normal", "covariates": ["u", "v"]} | given
@@ -89,7 +89,7 @@ def one_design(name, data_sets, n_boot, population, intervals=INTERVALS):
     ]
     whole = options | {"weights": "w", "cluster": None, "n_boot": 0}
     truth = jaxsens.analyze(pd.concat(arms), **whole).to_frame()
-    limits = {kind: [] for kind in intervals if not (count and "guarded" in kind)}
+    limits = {kind: [] for kind in INTERVALS if not (count and kind == "guarded")}
     for seed in range(data_sets):
         data = draw(rng, 200, slope, clustered=clustered)
         tables = list(imputed(rng, data, count)) if count else [data]
@@ -112,10 +112,9 @@ def main(arguments=None):
     parser.add_argument("--data-sets", type=int, default=500)
     parser.add_argument("--n-boot", type=int, default=500)
     parser.add_argument("--population", type=int, default=400_000)
-    parser.add_argument("--intervals", nargs="+", choices=INTERVALS, default=INTERVALS)
     parser.add_argument("--csv", help="also save the table here")
     options = parser.parse_args(arguments)
-    sizes = options.data_sets, options.n_boot, options.population, options.intervals
+    sizes = options.data_sets, options.n_boot, options.population
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         parts = [pool.submit(one_design, name, *sizes) for name in DESIGNS]
         table = pd.concat(part.result() for part in parts)

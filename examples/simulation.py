@@ -2,7 +2,7 @@
 
 A binary outcome is missing at random, and the response model leaves out a square term. The 90%
 interval misses if it does not contain the whole of the population's range of means. With
---all-intervals, the guarded and analytic intervals are set beside the paper's.
+--all-intervals, the guarded and the analytic interval are set beside the paper's.
 """
 
 import argparse
@@ -24,7 +24,7 @@ SUPPORT = 2.5 * np.linspace(-1, 1, 11) ** 3
 # Every (x, a, y) that a row can have.
 CELLS = np.array(list(itertools.product(SUPPORT, (0.0, 1.0), (0.0, 1.0))))
 AT_ONCE = 2
-INTERVALS = "percentile", "guarded", "guarded_narrow", "analytic"
+INTERVALS = "percentile", "guarded", "analytic"
 
 
 def cell_probabilities(beta_a, beta_y):
@@ -42,9 +42,7 @@ def analyse(seeds, data_sets, n_boot, all_intervals):
         found = [*bounds[:2], *core.percentile_interval(draws, 0.1)]
         if all_intervals:
             options = {"alpha": 0.1, "estimand": "mean"}
-            for narrow in (False, True):
-                how = {"n_boot": n_boot, "narrow": narrow}
-                found += core.guarded_interval(jax.random.key(seed), *study, **how, **options)
+            found += core.guarded_interval(jax.random.key(seed), *study, n_boot=n_boot, **options)
             found += core.analytic_interval(*study, **options)
         return found
 

@@ -39,10 +39,7 @@ def phantom_rows(seed, number, targets):
 def arm_means(
     x, arm, y, lambdas, w, *, estimand="ate", trim=0, augmented=False, censored=None, guard=None
 ):
-    """`(arm, side, lambda)`, for the controls and the treated.
-
-    `guard` has the phantoms' rows, the sample's weights, the extreme values, and if it is narrow.
-    """
+    """`(arm, side, lambda)`, for the controls and the treated. `guard` is a seed and a number."""
     chances = multinomial(x, arm, w)
     factor = (chances[:, 1] >= trim) & (chances[:, 1] <= 1 - trim)
     factor = factor * (chances[:, 0] * chances[:, 1] if estimand == "ato" else 1)
@@ -64,13 +61,9 @@ def arm_means(
         def extreme(side, strength, k=k, known=known, mass=mass, value=value):
             if guard is None:
                 return side * oracle.greatest_by_sorting(known, mass, side * value, strength)
-            picks, base, ends, narrow = guard
+            picks, base, ends = guard
             row, own, other = picks[k], target[arm == k][0], target[arm != k][0]
-            odds = 1 / chances[row, k] - 1
-            if narrow:
-                tail = (base * factor)[target & (chances[:, k] <= chances[row, k])].sum()
-                odds = min(odds, 1.5 * tail / (base[row] * factor[row]))
-            weight = base[row] * factor[row] * (own + other * strength * odds)
+            weight = base[row] * factor[row] * (own + other * strength * (1 / chances[row, k] - 1))
             more = (
                 np.append(known, weight),
                 np.append(mass, 0),

@@ -29,7 +29,7 @@ OPTIONS = {
     '`estimator="ipw"` or `"aipw"`': {"estimator": "ipw"},
     '`estimator="quantile_balancing"`': {"estimator": "quantile_balancing"},
     '`estimator="dvds"`': {"estimator": "dvds"},
-    '`interval="guarded"` or `"guarded_narrow"`': {"interval": "guarded"},
+    '`interval="guarded"`': {"interval": "guarded"},
     '`interval="analytic"`': {"interval": "analytic"},
     "`Replicates`": {"resamples": jaxsens.Replicates("r.*", "bootstrap")},
     "`resamples` as an array": {"resamples": np.ones((1, 1))},
@@ -205,8 +205,8 @@ heterogeneous causal effects under hidden confounding. arXiv:2304.10577. |
 sensitivity analysis for weighting estimators results in more informative bounds. Biometrika, 112, \
 asae040. |
 
-The Lipschitz model is also from Zhao, Small and Bhattacharya. The two guarded intervals are this
-project's own, and rest on [simulation](simulations.md).
+The Lipschitz model is also from Zhao, Small and Bhattacharya. The guarded interval is this
+project's own, and rests on [simulation](simulations.md).
 """
 
 

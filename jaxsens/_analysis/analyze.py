@@ -122,8 +122,8 @@ def analyze(
         learners: The models of "dvds", if not linear: "boosting", or a `Learners`.
         lambdas: Strengths of hidden confounding: odds ratios Λ ≥ 1, not their logarithms.
         alpha: One minus the confidence level.
-        interval: "percentile" (the default); "guarded" or "guarded_narrow", for poor overlap or few
-            events; or "analytic", which is the default of "dvds".
+        interval: "percentile" (the default); "guarded", for poor overlap or few events; or
+            "analytic", which is the default of "dvds".
         n_boot: The number of resamples, 1,000 by default. With 0 there are bounds but no interval.
         seed: The same seed and rows give the same resamples.
         resampling: "multinomial", the default; or "poisson", an independent count for each row or

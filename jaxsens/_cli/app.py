@@ -201,9 +201,7 @@ def analyze(
         float | None, _method("VALUE", "The value for the tipping point, if not no effect.")
     ] = None,
     alpha: Annotated[float, _design("A", "One minus the confidence level.")] = 0.05,
-    interval: Annotated[
-        str | None, _design("NAME", "percentile, guarded, guarded_narrow or analytic.")
-    ] = None,
+    interval: Annotated[str | None, _design("NAME", "percentile, guarded or analytic.")] = None,
     n_boot: Annotated[
         int | None, _design("N", "Resamples: 1000 by default, 0 for bounds only.")
     ] = None,

@@ -56,10 +56,8 @@ def _pooled(table: FileTable, options: Options, imputations: list[Level] | None)
 
 def _imputations(table: FileTable, options: Options, column: str) -> list[Level]:
     """mice, Stata and SPSS stack the incomplete data with the imputations, as number 0."""
-    if str(options.interval).startswith("guarded"):
-        raise InputError(
-            f"--imputation cannot go with --interval {options.interval}: pooling would undo it."
-        )
+    if options.interval == "guarded":
+        raise InputError("--imputation cannot go with --interval guarded: pooling would undo it.")
     if column not in table or column.endswith("mi_miss"):
         for layout in side_by_side(table, table.names):
             raise InputError(f"--imputation {column}: {layout}")

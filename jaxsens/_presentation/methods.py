@@ -155,11 +155,10 @@ def _interval(setting: Setting) -> Iterator[str]:
         yield f"{over} {'supplied resamples' if setting.supplied else drawn}."
     if setting.learners and setting.n_boot:
         yield "The cross-fitted models were held fixed in them."
-    if setting.interval_name.startswith("guarded") and setting.n_boot:
-        capped = ", with a cap on its weight" * (setting.interval_name == "guarded_narrow")
+    if setting.interval_name == "guarded" and setting.n_boot:
         yield (
-            f"The guard adds one worst-case row to each arm of each resample{capped}. It is "
-            "jaxsens's own method, and rests on simulation."
+            "The guard adds one worst-case row to each arm of each resample. It is jaxsens's own "
+            "method, and rests on simulation."
         )
 
 

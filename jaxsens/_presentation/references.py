@@ -17,11 +17,7 @@ class Reference(NamedTuple):
 
 
 def _percentiles(setting: Setting) -> bool:
-    return bool(setting.n_boot) and setting.interval_name in (
-        "percentile",
-        "guarded",
-        "guarded_narrow",
-    )
+    return bool(setting.n_boot) and setting.interval_name in ("percentile", "guarded")
 
 
 # Several features cite it.

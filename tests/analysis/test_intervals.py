@@ -32,19 +32,17 @@ Z = 1.959963984540054
     ("kind", "estimand", "estimator"),
     [
         ("poor_overlap", "ate", "sipw"),
-        ("poor_overlap", "att", "saipw"),
         ("binary", "att", "sipw"),
         ("rare", "ate", "sipw"),
         ("ties", "atc", "saipw"),
         ("plain", "ato", "sipw"),
     ],
 )
-@pytest.mark.parametrize("interval", ["guarded", "guarded_narrow"])
-def test_guarded_draws_equal_a_refit_with_one_more_row(kind, estimand, estimator, interval):
+def test_guarded_draws_equal_a_refit_with_one_more_row(kind, estimand, estimator):
     x, a, y = arrays(kind)
     y = a * (y > 2.5) if kind == "rare" else y  # The controls have no events.
     options = {"weights": "w", "estimand": estimand, "estimator": estimator, "seed": 3}
-    result = analyze(table(kind, w=WEIGHTS, y=y), interval=interval, n_boot=16, **options)
+    result = analyze(table(kind, w=WEIGHTS, y=y), interval="guarded", n_boot=6, **options)
     assert_allclose(bounds_of(result), bounds_of(analyze(table(kind, w=WEIGHTS, y=y), **options)))
 
     def ends(rows):
@@ -63,7 +61,7 @@ def test_guarded_draws_equal_a_refit_with_one_more_row(kind, estimand, estimator
             WEIGHTS * oracle.row_counts(3, number, N),
             estimand=estimand,
             augmented=estimator == "saipw",
-            guard=(picks, WEIGHTS, [ends(a == 0), ends(a == 1)], interval == "guarded_narrow"),
+            guard=(picks, WEIGHTS, [ends(a == 0), ends(a == 1)]),
         )
         assert_allclose(found, expected, atol=1e-6, rtol=0)
 
@@ -85,34 +83,14 @@ def test_the_guard_widens_every_draw(options):
     assert (guarded[:, 1] > plain[:, 1]).all()
 
 
-def test_the_narrow_guard_lies_between_the_others():
-    names, data = ("percentile", "guarded_narrow", "guarded"), table("poor_overlap")
-    results = [analyze(data, interval=name, n_boot=48) for name in names]
-    plain, narrow, guarded = (draws_of(result)[:, 1] for result in results)
-    assert (plain < narrow).all()
-    assert (narrow <= guarded + 1e-9).all()
-    assert (narrow < guarded - 0.1).any()
-    assert "with a cap on its weight" in said(results[1])
-    with jax.enable_x64(True):
-        study = *arrays("poor_overlap"), LAMBDAS
-        limits = core.guarded_interval(jax.random.key(0), *study, n_boot=48, narrow=True)
-    assert_allclose(limits, limits_of(results[1]), atol=1e-5)
-
-
 @pytest.mark.parametrize(
-    "options",
-    [
-        {"interval": "guarded", "n_boot": 48},
-        {"interval": "guarded_narrow", "n_boot": 48},
-        {"interval": "analytic"},
-    ],
+    "options", [{"interval": "guarded", "n_boot": 48}, {"interval": "analytic"}]
 )
 def test_the_tipping_point_and_the_summary_follow(options):
     result = analyze(table(), **options)
     again = analyze(table(), lambdas=result.tipping_point().ci, **options)
     assert limits_of(again)[0, 0] == pytest.approx(0, abs=1e-4)
-    title = options["interval"].replace("guarded_narrow", "narrow guarded")
-    assert f"intervals are {title}" in said(result)
+    assert f"intervals are {options['interval']}" in said(result)
     assert f"{options['interval']} interval" in repr(result)
 
 

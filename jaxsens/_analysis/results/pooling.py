@@ -185,10 +185,10 @@ def _check(parts: list[ResultSource]) -> None:
             raise InputError(
                 "A pooled result cannot be pooled again. Pool all imputations at once."
             )
-        if (interval := part.setting.interval_name).startswith("guarded"):
+        if part.setting.interval_name == "guarded":
             raise InputError(
-                f"pool cannot go with interval={interval!r}: Rubin's rules would undo its guard. "
-                "Use 'percentile' or 'analytic'."
+                "pool cannot go with interval='guarded': Rubin's rules would undo its guard. Use "
+                "'percentile' or 'analytic'."
             )
         pairs = {name: [getattr(one.setting, name) for one in (first, part)] for name in _SAME}
         facts = [_without_counts(one.setting.facts) for one in (first, part)]

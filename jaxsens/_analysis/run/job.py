@@ -254,7 +254,7 @@ def _method(options: Options, folds: int) -> Method:
         options.scale,
         trim=options.trim,
         max_weight=options.max_weight,
-        interval=options.interval,
+        guarded=INTERVALS[options.interval].guarded,
         arms=options.arms,
         model=None if options.lipschitz else options.model,
     )

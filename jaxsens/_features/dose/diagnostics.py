@@ -17,7 +17,7 @@ from jaxsens._features.dose.polynomial import span
 
 _LITTLE_LEFT = 0.5  # of the effective size
 # The weights of a normal dose have no finite third moment once the covariates explain a third of
-# its variance, and no variance from a half. docs/simulations.md shows what that does.
+# its variance, and no variance from a half. The warning comes a little sooner.
 _EXPLAINED = 0.25
 _CORRELATION, _BEYOND_CHANCE = 0.1, 3
 _HEAP = 0.3  # of the rows, at one dose

@@ -132,7 +132,7 @@ def _thin(plan: str, periods: list[_Period]) -> Iterator[str]:
         start = "Few follow" if size < _FEW else "Poor overlap for"
         yield (
             f"{start} the {plan} plan: in period {first + 1}, the "
-            f"{one.people @ (one.kept > 0):,.0f} who still keep to it have an effective sample "
+            f"{one.people @ (one.kept > 0):,.0f} who still follow it have an effective sample "
             f"size of {size:,.0f}. Their weights must represent the whole population, so the "
             "estimate may be biased and the interval too narrow. Nothing was clipped. Choose an "
             "earlier horizon, a grace period, or a commoner plan."

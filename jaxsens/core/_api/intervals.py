@@ -31,15 +31,12 @@ def guarded_interval(
     strata: ArrayLike | None = None,
     resampling: str = "multinomial",
     slice_size: int | None = None,
-    narrow: bool = False,
     **options: Unpack[BoundsOptions],
 ) -> Interval:
     """The percentile interval, with one worst-case row added to each arm of each resample.
 
     It holds its level better under poor overlap and with few events. The arguments are those of
-    `bootstrap` and `percentile_interval`, and the resamples are those of `bootstrap`. With
-    `narrow=True` it is the interval "guarded_narrow" of `analyze`, which caps the weight of the
-    added rows.
+    `bootstrap` and `percentile_interval`, and the resamples are those of `bootstrap`.
 
     Examples:
         >>> import jax
@@ -50,9 +47,7 @@ def guarded_interval(
         >>> print(f"{interval.lower[0]:.1f} to {interval.upper[0]:.1f}")
         -0.1 to 6.7
     """
-    problem = as_problem(
-        x, a, y, {"interval": "guarded_narrow" if narrow else "guarded"}, **options
-    )
+    problem = as_problem(x, a, y, {"interval": "guarded"}, **options)
     sampling = as_sampling(cluster, strata, resampling, problem.data.y)
     draws = resampled(key, problem, sampling, lambdas, n_boot, slice_size)
     return percentile_interval(draws, alpha)

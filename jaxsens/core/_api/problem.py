@@ -61,7 +61,6 @@ _SPELLING = {
     "scores=": "propensity= as an array",
     "lipschitz=": "model=Lipschitz(...)",
     "interval='guarded'": "the guarded interval",
-    "interval='guarded_narrow'": "the guarded interval",
     "interval='analytic'": "analytic_interval",
     "shift=True": "a fixed shift",
 }
@@ -168,8 +167,8 @@ def as_problem(
     chosen: dict[str, Any] = {"trim": trim, "max_weight": max_weight, "arms": arms, "model": model}
     scale = usual_scale(y) if scale is None else scale
     fitted = propensity if scores is None else FixedScores(arms)
-    interval = (asked or {}).get("interval", "percentile")
-    method = as_method(estimand, estimator, fitted, scale, interval=interval, **chosen)
+    guarded = (asked or {}).get("interval") == "guarded"
+    method = as_method(estimand, estimator, fitted, scale, guarded=guarded, **chosen)
     if isinstance(propensity, str) and propensity == "ridge":
         raise InputError(
             "propensity='ridge' is for analyze, which chooses the penalty by cross-validation. "

@@ -17,7 +17,6 @@ class IntervalMethod(NamedTuple):
     # Each limit is the α/2 quantile of its draws, so a search over Λ can skip most resamples.
     quantile: bool = False
     guarded: bool = False  # Each resample gets phantom rows.
-    narrow: bool = False  # Their odds are capped.
 
 
 def _percentiles(bounds: Bounds, draws: Bounds, alpha: float) -> Interval:
@@ -27,9 +26,6 @@ def _percentiles(bounds: Bounds, draws: Bounds, alpha: float) -> Interval:
 INTERVALS = {
     "percentile": IntervalMethod("percentiles", _percentiles, quantile=True),
     "guarded": IntervalMethod("guarded percentiles", _percentiles, quantile=True, guarded=True),
-    "guarded_narrow": IntervalMethod(
-        "narrow guarded percentiles", _percentiles, quantile=True, guarded=True, narrow=True
-    ),
     "analytic": IntervalMethod("analytic", None),
     "replicate": IntervalMethod("replicate", None),
 }

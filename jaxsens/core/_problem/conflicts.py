@@ -213,7 +213,8 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (
         _GUARDED,
         _given("lipschitz", "shift"),
-        "the guarded interval adds a worst-case row, which those models do not define",
+        "the guarded interval adds a worst-case row, which the Lipschitz model and a fixed shift "
+        "do not define",
     ),
     (_GUARDED, _given("resamples"), "the guarded interval must draw its own resamples"),
     (
@@ -283,7 +284,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (
         _CAP,
         [_is_not("estimator", "sipw"), _GUARDED],
-        "capped weights are implemented for estimator='sipw' without a guarded interval",
+        "capped weights are implemented for estimator='sipw' without the guarded interval",
     ),
     (_CAP, [_is("estimand", "ato")], "the overlap population's weights are bounded already"),
     (_PERCENTILE_CAP, _given("shift"), "a percentile has no standard error; give a number"),

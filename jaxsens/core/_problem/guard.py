@@ -3,9 +3,6 @@
 Under poor overlap the heavy rows that would move an estimate are usually absent from the sample,
 and so from every resample. A phantom stands in for one. It has the covariates and the weight of a
 random row of the target population, and the worst outcome. It enters no fit.
-
-The narrow guard also keeps a phantom from standing for many more rows than the sample has that far
-out in its tail.
 """
 
 from typing import NamedTuple
@@ -14,18 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsens.core._base.numerics import nonzero, sums
 from jaxsens.core._fitting.propensity import Design, Propensity
 from jaxsens.core._fitting.protocol import Fit
-from jaxsens.core._kernels.arms import SIDES, Phantom, sides
+from jaxsens.core._kernels.arms import Phantom, sides
 from jaxsens.core._kernels.layout import Layout
 from jaxsens.core._kernels.words import random_words
 from jaxsens.core._problem.estimands import Estimand
 from jaxsens.core._problem.populations import Population
 
-# A phantom's odds are at most this many times the rows whose odds are as great. It was chosen on
-# other designs than those of docs/simulations.md.
-_TAIL_FACTOR = 1.5
 # No resampling plan uses the words at this position.
 _POSITION = np.array([2**32 - 1], np.uint32)
 
@@ -37,7 +30,6 @@ class Guard(NamedTuple):
     place: Array  # of each row
     weight: Array  # of one person in each row
     value: Array  # (side, arm)
-    target: Array | None  # (2, places): the sample's weight in each arm's target, if it is narrow
 
 
 def make_guard(
@@ -78,7 +70,6 @@ def make_guard(
         layout.restore(lax.iota(jnp.int32, len(arm))),
         layout.restore(base / jnp.maximum(count, 1)),
         jnp.where(has_outcomes.T & jnp.isfinite(worst), worst, 0),
-        jnp.where(jnp.where(inside, own, other), base[None], 0),
     )
 
 
@@ -102,35 +93,5 @@ def draw_phantom(
         weight *= population.factor(model.log_odds(fit.params, features).astype(dtype))
     margin = model.margin(fit.params, features, sides(weight)).astype(dtype)
     odds = jnp.exp(jnp.minimum(-margin, float(jnp.finfo(dtype).maxexp) / 6))
-    if guard.target is not None:
-        tail = _tail(model, design, population, guard.target, fit, margin)
-        odds = jnp.minimum(odds, _TAIL_FACTOR * jnp.maximum(tail / nonzero(weight), 1))
     own, other, _ = (jnp.asarray(flags, dtype) for flags in estimand)
     return Phantom(weight, own, other * odds, guard.place[row], guard.value)
-
-
-def _tail(
-    model: Propensity,
-    design: Design,
-    population: Population | None,
-    target: Array,
-    fit: Fit,
-    margin: Array,
-) -> Array:
-    """For each arm, the weight of the target rows that are at most as likely to be in it."""
-
-    def term(features: Array, control: Array, treated: Array) -> Array:
-        ones, factor = jnp.ones_like(control), jnp.ones((), control.dtype)
-        if population is not None:
-            factor = population.factor(model.log_odds(fit.params, features).astype(control.dtype))
-        # Rows with the phantom's own covariates count, whatever the rounding.
-        beyond = (
-            jnp.where(
-                model.margin(fit.params, features, side * ones) <= most + 1e-5, weights * factor, 0
-            )
-            for side, most, weights in zip(SIDES, margin, (control, treated), strict=True)
-        )
-        return jnp.stack(sums(*beyond))
-
-    rows = design.rows.whole if model.foreign else design.rows.coarse
-    return rows.sum(term, design.features, target[0], target[1])

@@ -16,7 +16,6 @@ from jaxsens.core._fitting.multinomial import MultinomialLogit
 from jaxsens.core._fitting.propensity import Propensity
 from jaxsens.core._fitting.protocol import PropensityModel
 from jaxsens.core._fitting.scores import FixedScores
-from jaxsens.core._inference.intervals import INTERVALS
 from jaxsens.core._problem.estimands import ESTIMANDS, Estimand
 from jaxsens.core._problem.estimators import ESTIMATORS, Estimator
 from jaxsens.core._problem.populations import Population, as_population
@@ -46,7 +45,6 @@ class Method:
     folds: int = static(default=0)  # over which the first stage is cross-fitted
     outcomes: int = static(default=0)  # how many there are, under a `vmap` named `OUTCOMES`
     cap: Cap | None = None
-    narrow: bool = static(default=False)  # see `IntervalMethod`
 
     @property
     def float32(self) -> bool:
@@ -73,7 +71,7 @@ def as_method(
     *,
     trim: object = None,
     max_weight: object = None,
-    interval: str = "percentile",
+    guarded: bool = False,
     arms: int = 2,
     model: object = None,
 ) -> Method:
@@ -90,9 +88,8 @@ def as_method(
     elif arms == 2:
         fit = _as_model(propensity, tight, ESTIMANDS[estimand])
     sensitivity = _as_sensitivity(model, ESTIMANDS[estimand])
-    kind = INTERVALS[interval]
-    known = fit, chosen, scale, population, sensitivity, kind.guarded, trim is not None
-    return Method(ESTIMANDS[estimand], *known, cap=as_cap(max_weight), narrow=kind.narrow)
+    known = fit, chosen, scale, population, sensitivity, guarded, trim is not None
+    return Method(ESTIMANDS[estimand], *known, cap=as_cap(max_weight))
 
 
 def _as_sensitivity(model: object, estimand: Estimand) -> CustomModel | None:

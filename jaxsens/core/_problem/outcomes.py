@@ -109,8 +109,7 @@ def _completed(
         value = value if means.full.value is None else means.full.value
         each = study.weights, study.weighted.population, study.full.weights
         given = layout, method.estimand, centre, data.y, data.people, each, value
-        guard = run.once(make_guard, *given)
-        means = means._replace(guard=guard if method.narrow else guard._replace(target=None))
+        means = means._replace(guard=run.once(make_guard, *given))
     return means
 
 
