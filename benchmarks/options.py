@@ -5,7 +5,7 @@ from unittest import mock
 
 import cases
 import numpy as np
-from timing import race, show, timed
+from timing import race, show, timed, versions
 
 import jaxsens
 
@@ -142,6 +142,26 @@ def sustained():
     beside_sipw(case, variants, 1)
 
 
+def growth():
+    """How memory and compiling grow, p = 20, with 64 resamples and an empty cache"""
+    sizes = {
+        ("hazard_ratio", "rows", "times"): [(250_000, 50), (10**6, 50), (10**6, 10**6)],
+        ("sustained", "people", "periods"): [
+            (25_000, 36),
+            (100_000, 36),
+            (150_000, 6),
+            (7_500, 144),
+        ],
+    }
+    with versions(None) as found:
+        for (kind, units, parts), each in sizes.items():
+            for n, size in each:
+                printed = found["now"].python("-m", "alone", "growth", kind, str(n), str(size))
+                peak, compiling = map(float, printed.split())
+                label = f"peak GB, {kind}, {n:,} {units}, {size:,} {parts}"
+                show(label, peak, f"compiling {compiling:.0f} s")
+
+
 def boosting():
     """DVDS with boosting, n = 100,000, p = 20, at Λ = 1 and 2"""
     import lightgbm  # noqa: PLC0415 - only this part needs it
@@ -167,4 +187,4 @@ def boosting():
     show(f"our own time / LightGBM's {sum(spent):.0f} s", total / sum(spent) - 1, "target < 0.1")
 
 
-PARTS = intervals, studies, models, selection, statistics, sustained, boosting
+PARTS = intervals, studies, models, selection, statistics, sustained, growth, boosting

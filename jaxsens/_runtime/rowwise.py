@@ -35,8 +35,7 @@ def influence(engine: Engine, solvers: tuple[Solver, ...], x: Any) -> np.ndarray
     """
 
     def chain(run: Runner, study: Study, x: np.ndarray | None) -> Any:
-        # These have no bearing on the derivatives, so all studies share one program.
-        method = dataclasses.replace(study.method, guarded=False, narrow=False, folds=0)
+        method = dataclasses.replace(study.method, guarded=False, folds=0)  # to share programs
         study = study._replace(method=method, step_odds=())
         if isinstance(study.statistic, Means):
             study = study._replace(statistic=study.statistic._replace(guard=None, fold=None))
