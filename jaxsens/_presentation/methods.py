@@ -202,11 +202,14 @@ def _confounding(setting: Setting) -> Iterator[str]:
     yield setting.wording.confounding
     if setting.searched:
         yield (
-            "The bounds were found by a local search over the weights, from several starts. Each "
-            "is attained, but they can fall short of the true extremes."
+            "The bounds were found by a local search over the weights, from several starts. The "
+            "true range may be wider, so the tipping points may be too high."
         )
     elif not setting.learners and not setting.has_plans:
-        yield "The bounds are exact: they are the least and greatest estimate that it allows."
+        yield (
+            "The bounds are exact in the sense that they are this estimator's least and greatest "
+            "values over all such weights."
+        )
     if setting.lipschitz is not None:
         yield (
             f"The log of that factor was taken to be smooth, with Lipschitz constant "

@@ -9,8 +9,8 @@ from jaxsens._presentation.methods import methods
 from jaxsens._presentation.text import strength
 
 _NOT_NO_EFFECT = (
-    "That is no evidence that such confounding exists, or that the true value is {null}: it means "
-    "only that the data could then not rule it out."
+    "This says how much confounding would be needed. It is no evidence that such confounding "
+    "exists, or that the true value is {null}."
 )
 
 
@@ -104,7 +104,7 @@ def _robustness(findings: Findings) -> str:
     if findings.tipping is None:
         return _from_the_table(findings)
     null, estimate, ci = f"{findings.null:g}", findings.tipping.estimate, findings.tipping.ci
-    sentences = []
+    sentences, each = [], " in every period" * findings.setting.has_plans
     if ci == 1:
         sentences.append(
             f"The interval includes {null} even then, so the data do not rule out {null}. That "
@@ -114,8 +114,8 @@ def _robustness(findings: Findings) -> str:
         sentences.append(f"No Λ up to a million makes the interval include {null}.")
     elif not np.isnan(ci):
         sentences.append(
-            f"Confounding weaker than Λ = {strength(ci)} would not overturn this: the interval "
-            f"would still exclude {null}. From Λ = {strength(ci)} on, the interval includes {null}."
+            f"The tipping point of the interval is Λ = {strength(ci)}{each}: with that much hidden "
+            f"confounding or more, the interval includes {null}."
         )
     if estimate == 1:
         reach = "range includes" if findings.setting.wording.held else "estimate is"
@@ -124,7 +124,7 @@ def _robustness(findings: Findings) -> str:
         sentences.append(f"No Λ up to a million moves the estimate itself to {null}.")
     else:
         sentences.append(
-            f"It takes Λ = {strength(estimate)} to move the estimate itself to {null}."
+            f"It takes Λ = {strength(estimate)}{each} to move the estimate itself to {null}."
         )
     if 1 < ci < np.inf or (np.isnan(ci) and 1 < estimate < np.inf):
         sentences.append(_NOT_NO_EFFECT.format(null=null))
@@ -157,28 +157,25 @@ def _e_value(findings: Findings) -> str:
     interval = "" if np.isnan(values["ci"]) else f", and {strength(values['ci'])} for the interval"
     return (
         f"The E-value (VanderWeele and Ding) is {strength(values['estimate'])} for the "
-        f"estimate{interval}. It is not a Λ: it limits two risk ratios at once, a confounder's "
-        "with the treatment and with the outcome, while Λ limits one odds ratio, for the "
-        "treatment, and allows any tie to the outcome."
+        f"estimate{interval}. That is the least risk ratio that a confounder would need with both "
+        "the treatment and the outcome. Λ is on another scale: it concerns the treatment alone, "
+        "and assumes the worst about the outcome."
     )
 
 
 def _comparison(findings: Findings) -> str:
     setting, table = findings.setting, findings.left_out
     if table is None:
-        if not setting.covariates or setting.scores is not None or setting.partitioned:
-            return ""
-        method = "leave_out()" if setting.lipschitz is None else "benchmark()"
-        return f"To compare Λ with the measured covariates, call {method}."
+        return _without_leave_out(findings)
     table = table.dropna().sort_values("Lambda", ascending=False)
     if not len(table):
         return ""
     show, (estimate, needed) = text.number_format(findings.table), table.iloc[0]
-    covered = f"a mistake that Λ = {strength(needed)} would have covered"
+    cause = f"Λ = {strength(needed)}" if np.isfinite(needed) else "no Λ"
     sentence = (
-        f"For comparison, the measured covariate that matters most is {table.index[0]}. Leaving it "
-        f"out would have given {show(estimate)}, "
-        f"{covered if np.isfinite(needed) else 'a mistake that no Λ would have covered'}."
+        f"For comparison, the measured covariate that matters most is {table.index[0]}. Without "
+        f"adjusting for it, the estimate would be {show(estimate)}. In the worst case, confounding "
+        f"of {cause} can cause a bias of that size."
     )
     tipping = findings.tipping
     if tipping is None or setting.constant_arm or tipping.ci == 1:
@@ -197,8 +194,27 @@ def _comparison(findings: Findings) -> str:
             f"{sentence} A hidden confounder that mattered as much as {len(stronger)} of the "
             f"{len(table)} measured covariates ({listing(stronger, 6)}) could {change}."
         )
-    together = " Correlated covariates can matter more together than any does alone."
+    together = (
+        " Several covariates can matter more together than any does alone: see leave_out(groups)."
+    )
     return (
-        f"{sentence} To {change}, a hidden confounder would have to matter more than that."
+        f"{sentence} That is less than the Λ = {strength(point)} that would {change}."
         + together * (len(table) > 1)
     )
+
+
+def _without_leave_out(findings: Findings) -> str:
+    """It would be slow or is refused, or the result was saved before it existed."""
+    setting, table, sentences = findings.setting, findings.benchmarks, []
+    if table is not None and len(largest := table["max"].dropna()):
+        sentences.append(
+            f"Among the measured covariates, leaving out {largest.idxmax()} changes the odds of "
+            f"treatment most: by up to Λ = {strength(largest.max())}. That ignores the outcome, so "
+            "it can overstate the bias."
+        )
+    refitted = setting.scores is None and setting.lipschitz is None and not setting.partitioned
+    if setting.covariates and refitted:
+        sentences.append(
+            "To compare Λ with the bias from omitting each covariate, use leave_out()."
+        )
+    return " ".join(sentences)

@@ -15,9 +15,7 @@ from jaxsens._presentation.markup import Table
 _TIMES = "before", "after"
 _BINARY, _MOST_NOTES = 1e-9, 12
 _LEVEL = r"^(?:C\((\w+)\)|(\w+))\[([^]]*)\]$"
-_P_VALUES = (
-    "The p-value is two-sided, and is the greatest that confounding of that strength allows."
-)
+_P_VALUES = "Each p-value is two-sided, and is the worst case under confounding of that strength."
 
 
 def baseline(found: Any) -> pd.DataFrame:
@@ -48,7 +46,7 @@ def baseline(found: Any) -> pd.DataFrame:
 
 def baseline_cells(findings: Findings, table: pd.DataFrame) -> Table:
     """With the rows' names as they are to be shown."""
-    setting, sizes = findings.setting, findings.diagnostics.arms["effective_size"]
+    setting, found = findings.setting, findings.diagnostics
     arms = [text.capitalised(name) for name in _arm_names(setting)]
     rows = [["Covariate", *(f"{arm}, {time}" for time in _TIMES for arm in (*arms, "SMD"))]]
     for name, row in table.iterrows():
@@ -65,13 +63,22 @@ def baseline_cells(findings: Findings, table: pd.DataFrame) -> Table:
                 )
             cells.append(f"{row[f'smd_{time}']:z.2f}")
         rows.append(cells)
-    when = "" if findings.diagnostics.periods is None else " in the first period"
+    when, sizes, counts = "", found.arms["effective_size"], f"There were {setting.rows}."
+    if found.periods is not None:
+        first = found.periods[found.periods["period"] == 1].set_index("arm")
+        when, (sizes, people) = (
+            " in the first period",
+            (first.loc[["treated", "control"], name] for name in ("effective_size", "rows")),
+        )
+        counts = "In that period {:,.0f} followed the treated plan, and {:,.0f} the control plan."
+        counts = counts.format(*people)
+    censored = bool("survival" in setting.facts and not setting.searched)
     note = (
         "Entries are means (standard deviations) or percentages. SMD is the standardised mean "
         "difference, in units of the pooled standard deviation before weighting. "
         + ("Both halves use the sampling weights. " if setting.weights is not None else "")
-        + f"There were {setting.rows}. The effective sample sizes after weighting are "
-        f"{sizes.iloc[0]:,.0f} and {sizes.iloc[1]:,.0f}."
+        + f"{counts} The effective sample sizes after weighting{' and censoring' * censored} "
+        f"are {sizes.iloc[0]:,.0f} and {sizes.iloc[1]:,.0f}."
     )
     return Table.of(rows, f"Covariates{when}, before and after weighting", note)
 

@@ -221,7 +221,7 @@ def further_cells(found: Any, most: int = 1000) -> Iterator[tuple[str, list[list
             cells.append([arm, step, f"{rows:,.0f}", span, f"{mean:,.2f}", f"{size:,.0f}"])
         yield "The weights of each step, and their product", cells
     if found.periods is not None:
-        cells = [["Plan", "Period", "Following", "Effective size", "Before", "After", "In"]]
+        cells = [["Plan", "Period", "Following", "Effective size", "Before", "After", "Covariate"]]
         table = found.periods
         count = len(table) // 2
         shown = np.unique(np.linspace(0, count - 1, min(count, most // 4)).round().astype(int))
@@ -231,7 +231,11 @@ def further_cells(found: Any, most: int = 1000) -> Iterator[tuple[str, list[list
             sizes = f"{rows:,.0f}", f"{size:,.0f}", f"{before:.2f}", f"{after:.2f}"
             cells.append([arm, str(period), *sizes, name])
         some = "some periods" if len(shown) < count else "each period"
-        yield f"Who follows each plan in {some}, and their largest standardised difference", cells
+        yield (
+            f"Who follows each plan in {some}, and their largest standardised difference from "
+            "everyone still eligible for that plan, before and after the period's weights",
+            cells,
+        )
     if found.calibration is not None:
         rows, *shares = (found.calibration[name] for name in ("rows", "fitted", "observed"))
         columns = (f"{count:,.0f}" for count in rows), *map(probabilities, shares)
@@ -246,7 +250,7 @@ def further_cells(found: Any, most: int = 1000) -> Iterator[tuple[str, list[list
 
 def further_tables(found: Any) -> list[str]:
     """`further_cells`, for a terminal."""
-    return [f"{caption}:\n\n{aligned(cells)}" for caption, cells in further_cells(found, 24)]
+    return [f"{wrap(caption)}:\n\n{aligned(cells)}" for caption, cells in further_cells(found, 24)]
 
 
 def balance_sentence(found: Any) -> str:
@@ -255,8 +259,9 @@ def balance_sentence(found: Any) -> str:
         return "There are no covariates to balance."
     size, measure = found.balance.abs(), balance_measure(found.arms)
     first = "The" if found.periods is None else "In the first period, the"
+    between = "" if found.periods is None else " between the two plans"
     return (
-        f"{first} largest {measure} is {size['before'].max():.2f} before weighting "
+        f"{first} largest {measure}{between} is {size['before'].max():.2f} before weighting "
         f"({size['before'].idxmax()}) and {size['after'].max():.2f} after "
         f"({size['after'].idxmax()})."
     )

@@ -291,7 +291,7 @@ def test_the_causes_add_up_to_any_event():
     assert sum(bounds_of(one)[0, 0] for one in causes) == pytest.approx(lost[0, 0])
     first, second = (np.sum((k == STATUS) & (TIME <= 9)) for k in (1, 2))
     assert f"{first} events of this cause and {second} competing events" in said(causes[0])
-    assert "time lost to status = 1 up to time = 9" in said(causes[0])
+    assert "time lost to status = 1 up to a horizon of 9 (time)" in said(causes[0])
 
 
 @pytest.mark.parametrize(

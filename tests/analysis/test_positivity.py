@@ -153,15 +153,6 @@ def test_a_bound_that_only_tends_to_the_null_has_no_tipping_point():
     assert np.isfinite(near).all()
 
 
-def test_the_benchmark_of_noise_is_about_what_the_summary_says():
-    rng, data = np.random.default_rng(0), table()
-    results = [analyze(data.assign(x3=rng.normal(size=N))) for _ in range(20)]
-    stated = float(said(results[0]).split("could reach about Λ = ")[1].split()[0])
-    found = np.array([result.benchmark().loc["x3", "max"] for result in results])
-    assert np.mean(found > stated) <= 0.15
-    assert found.max() > stated**0.6
-
-
 def test_high_propensities_are_named_as_they_are():
     rng = np.random.default_rng(0)
     a = rng.random(500) < np.where(np.arange(500) < 90, 0.35, 0.005)

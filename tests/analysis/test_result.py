@@ -65,10 +65,11 @@ def test_the_summary(result):
     text, row, point = words(result.summary()), result.to_frame().iloc[0], result.tipping_point()
     stated = re.search(r"the estimate is (\S+) .95% confidence interval (\S+) to", text)
     assert_allclose(np.array(stated.groups(), float), row[["lower", "ci_lower"]], atol=0.005)
-    assert f"weaker than Λ = {point.ci:.2f} would not overturn" in text
+    assert f"tipping point of the interval is Λ = {point.ci:.2f}:" in text
     assert f"It takes Λ = {point.estimate:.2f}" in text
-    strongest = result.benchmark()["max"].max()
-    assert f"strongest measured covariate, x0, would amount to Λ = {strongest:.2f}" in text
+    estimate, needed = result.leave_out().loc["x0"]
+    assert f"is x0. Without adjusting for it, the estimate would be {estimate:.2f}." in text
+    assert f"confounding of Λ = {needed:.2f} can cause a bias" in text
     assert "no evidence that such confounding exists, or that the true value is 0" in text
     assert "treated (a = 1)" in words(repr(result))
     assert "does not show that the true value is" in words(

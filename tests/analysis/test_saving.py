@@ -66,12 +66,14 @@ def test_what_needs_the_data_says_so(tmp_path):
             call()
 
 
-def test_the_json_of_the_first_release(tmp_path):
+def test_the_json_of_the_first_release(tmp_path, monkeypatch):
     stored, loaded = json.loads(FIRST_RELEASE.read_text()), jaxsens.load(FIRST_RELEASE)
     assert loaded.to_frame().equals(pd.DataFrame(stored["bounds"]))
     fresh = analyze(table(), n_boot=100, lambdas=[1, 1.5, 2])
-    fresh._source.arms = None  # That release did not save them.
+    fresh._source.arms = None  # That release saved neither these nor leave_out().
+    monkeypatch.setattr(type(fresh._source), "leaves_out_readily", False)
     assert said(loaded) == said(fresh)
+    assert "leaving out x0 changes the odds of treatment most: by up to Λ = 3.38" in said(loaded)
     with pytest.raises(InputError, match="no draws"):
         _ = loaded.draws
     loaded.report(tmp_path / "report.html")

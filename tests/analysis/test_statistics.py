@@ -469,7 +469,7 @@ def test_the_diagnostics_of_a_dose():
 @pytest.mark.parametrize(
     ("name", "changes", "options", "words"),
     [
-        ("dose", {"dose": DATA["dose"] + DATA["x0"]}, {}, "Wild weights"),
+        ("dose", {"dose": DATA["dose"] + DATA["x0"]}, {}, "Unstable weights"),
         ("dose", {"dose": DATA["dose"].clip(0)}, {}, "of the rows have the dose 0"),
         ("dose", {"dose": np.exp(DATA["dose"] / 3 + DATA["x0"])}, {}, "still correlated with 'x0'"),
         ("dose", {}, {"treated": 30}, "Doses outside the data: 30"),
@@ -498,7 +498,7 @@ def test_sound_studies_get_no_warning(name):
     ("name", "changes", "options", "words"),
     [
         ("hazard_ratio", {"event": EVENT & (A == 0)}, {}, "treated arm has no event"),
-        ("hazard_ratio", {}, {"scale": "difference"}, "it is a ratio"),
+        ("hazard_ratio", {}, {"scale": "difference"}, "already a ratio"),
         ("rmst", {"entry": TIME + 1}, {}, "is after the time in 200 rows"),
         ("rmst", {"entry": TIME}, {}, "at the time of the event"),
         ("rmst", {"entry": ENTRY - 1}, {}, "The entry 'entry' is negative"),
@@ -507,7 +507,7 @@ def test_sound_studies_get_no_warning(name):
         ("rate", {"time": TIME * (FALLS < 3)}, {}, "zero despite an event"),
         ("rate", {"falls": -FALLS}, {}, "are negative"),
         ("rate", {"falls": FALLS * A, "time": TIME * A}, {}, "zero throughout the control arm"),
-        ("rate", {}, {"scale": "odds_ratio"}, "only a risk has odds"),
+        ("rate", {}, {"scale": "odds_ratio"}, "an odds ratio needs a risk"),
         ("quantile", {}, {"statistic": "median"}, "statistic must be a jaxsens.Quantile"),
         ("coefficient", {}, {"statistic": Coefficient("a * x1", "a:x2")}, "'a', 'x1', 'a:x1'"),
         ("coefficient", {}, {"statistic": Coefficient("x1", "x1")}, "must have the treatment"),

@@ -128,7 +128,7 @@ def test_durations_count_in_days(tmp_path):
     outcome = Survival("span", "event", horizon=datetime.timedelta(hours=240))
     result = analyze(DATA.assign(span=DATA["time"] * np.timedelta64(24, "h")), outcome=outcome)
     assert_allclose(bounds_of(result), bounds_of(analyze(DATA, outcome=until(10))))
-    assert "restricted mean of span free of event up to 10 days" in said(result)
+    assert "restricted mean time free of event up to 10 days" in said(result)
     result.save(tmp_path / "result.json")
     assert said(load(tmp_path / "result.json")) == said(result)
 

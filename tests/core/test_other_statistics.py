@@ -84,6 +84,15 @@ def test_the_derivative_of_the_draws():
     assert_slope(mean, 1.5, step=1e-4, rtol=1e-3)
 
 
+def test_a_quantiles_tipping_point_refuses_a_gradient_of_zero():
+    def point(weights):
+        return core.tipping_point(X, A, Y, weights=weights, statistic=Quantile(0.4))
+
+    assert point(WEIGHTS) > 1
+    with pytest.raises(NotImplementedError, match="tipping point of a Quantile"):
+        jax.grad(point)(WEIGHTS)
+
+
 def test_a_matrix_of_outcomes_has_each_ones_quantiles():
     def bounds(y):
         return np.array(core.bounds(X, A, y, [1, 2], statistic=Quantile(0.4))[:2])

@@ -126,7 +126,7 @@ def test_causes_plans_and_further_arms():
     outcome = jaxsens.Survival("time", "status", horizon=12, cause=1, measure="risk")
     labels = {"time": "Months", "status[1]": "relapse", "status[2]": "death", "a[1]": "Operated"}
     result = analyze(data, outcome=outcome, labels=labels)
-    assert "the risk of relapse by Months = 12" in " ".join(repr(result).split())
+    assert "the risk of relapse up to a horizon of 12 (Months)" in " ".join(repr(result).split())
     assert "competing events (coded death)" in said(result)
     ax = result.plot_curves(2, Figure().subplots())
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Months", "Cumulative incidence of relapse")

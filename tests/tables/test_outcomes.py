@@ -115,8 +115,8 @@ def test_an_expression_that_reads_rows_outside_the_subset(roles):
         missing="drop",
         **roles,
     )
-    assert not doubts(PANEL, **roles)
-    assert not doubts(PANEL, subset="site == 0", **roles)
+    assert not doubts(PANEL, cluster="id", **roles)
+    assert not doubts(PANEL, cluster="id", subset="site == 0", **roles)
 
 
 def test_a_change_that_the_subset_leaves_undefined():
@@ -163,7 +163,7 @@ def test_a_covariate_that_the_censored_lack():
 )
 def test_person_period_rows(name, values):
     data = DATA.assign(patient=ROW // 4, **{name: values})
-    assert "Pivot it" in doubts(data, treatment=Periods({"a": "x0"}), covariates=None)
+    assert "pivot it" in doubts(data, treatment=Periods({"a": "x0"}), covariates=None)
 
 
 def test_families_are_not_person_period_rows():
@@ -176,6 +176,6 @@ def test_advice_that_can_be_followed():
     with pytest.raises(InputError, match=r"16: .*at most 12, or keep the rows of a few"):
         sample_of(data, treatment="dose")
     assert sample_of(data, treatment="dose", subset="dose < 2").treatment.treated == "1"
-    for option in ("truncate", "clip_weights", "max_weight"):
+    for option in ("truncate", "clip_weights", "max_weights"):
         with pytest.raises(InputError, match=r"max_weight= caps.*trim="):
             analyze(data, **{option: 0.01})

@@ -32,12 +32,13 @@ class Diagnostics:
 
     Attributes:
         arms: For each arm: `rows`, `propensity_min`, `propensity_max`, `effective_size` (Kish's)
-            and `largest_share`, the part of the arm's weight that its heaviest row has. The
-            weights are the estimate's, after trimming and every step of selection. With three or
-            more arms the propensity is that of the arm itself, and `imbalance` is the largest
-            standardised difference between the weighted arm and everyone. With `Periods` or
-            `Sustained` the propensity is the chance of a person's own treatments, and `balance` is
-            of the first period's covariates. A `Dose` has one row, with `dose_min` and `dose_max`.
+            and `largest_share`, the part of the arm's weight that its heaviest row has. The weights
+            are the estimate's, after trimming and every step of selection. With three or more arms
+            the propensity is that of the arm itself, and `imbalance` is the largest standardised
+            difference between the weighted arm and everyone. With `Periods` or `Sustained` the rows
+            are those who kept to the plan until the end or their event, the propensity is the
+            probability of doing so, and `balance` is of the first period's covariates. A `Dose` has
+            one row, with `dose_min` and `dose_max`.
         balance: For each design column and each level of a factor, the standardised difference
             between the arms `before` and `after` weighting. Both use the pooled standard deviation
             before weighting. With `Survival`, the weights are those before any censoring. With a

@@ -631,7 +631,8 @@ class Result:
         source, value = self._source, self._null(null)
         plain = source.table.loc[source.table["Lambda"] == 1, document.BOUNDS]
         search = tipping and value is not None and source.tips_readily(value)
-        left_out = left_out and (source.leaves_out_readily or "leave_out" in self._memo)
+        if left_out and not (source.leaves_out_readily or "leave_out" in self._memo):
+            left_out, benchmarks = False, True
         return Findings(
             setting=source.setting,
             table=self.to_frame(),

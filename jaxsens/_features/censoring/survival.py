@@ -81,9 +81,12 @@ class Survival:
         if self.measure == "hazard_ratio" and (horizon is None or horizon is Survival.horizon):
             horizon = np.inf
         if isinstance(horizon, bool) or not (isinstance(horizon, numbers.Real) and horizon > 0):
+            given = "" if self.horizon is Survival.horizon else f", not {self.horizon!r}"
             raise InputError(
-                "Survival needs horizon=, a positive number or duration up to which the arms are "
-                "compared."
+                "Survival needs horizon=, the time up to which the arms are compared by "
+                f"measure={self.measure!r}. Give a positive number, or a duration such as "
+                f"datetime.timedelta(days=365){given}. Only measure='hazard_ratio' needs no "
+                "horizon."
             )
         object.__setattr__(self, "horizon", days or float(horizon))
         check_choice("measure", self.measure, MEASURES)

@@ -90,12 +90,13 @@ def _assumptions(setting: Setting) -> Iterator[str]:
     independent = "censoring is independent of the event and of the covariates within each arm."
     if _is_hazard_ratio(setting):
         yield (
-            f"The hazard ratio is that of a weighted Cox model of {setting.name(outcome['time'])} "
-            f"on the arm alone, with Breslow's ties. It assumes that {independent} If the hazards "
-            "are not proportional, it is an average that depends on the length of follow-up."
+            "The hazard ratio is that of a weighted Cox model with the treatment as its only "
+            f"covariate, and Breslow's method for ties. It assumes that {independent} If the "
+            "hazards are not proportional, it is an average that depends on the length of "
+            "follow-up."
         )
         if competing:
-            yield "Competing events were taken as censoring, so it is no ratio of risks."
+            yield "Competing events were taken as censoring, so it is not a ratio of risks."
     elif competing:
         yield "A competing event is not censoring: it rules the measured one out."
     if "entry" in outcome:
@@ -108,6 +109,6 @@ def _assumptions(setting: Setting) -> Iterator[str]:
         )
     elif not setting.searched and "dropout" not in setting.facts:
         yield (
-            "The others were weighted by one over their arm's Kaplan–Meier curve of censoring, "
-            f"which assumes that {independent}"
+            "Censoring was handled by inverse probability of censoring weights, from each arm's "
+            f"Kaplan–Meier curve. That assumes that {independent}"
         )

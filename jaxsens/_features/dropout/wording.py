@@ -21,12 +21,12 @@ def wording(setting: Setting) -> Wording:
     terms = terms and terms_in_words(terms)
     method = (
         f"In the two arms, {lost:,} {setting.unit} had no outcome, and were taken to have dropped "
-        "out. The others were weighted by one over their chance of staying, from logistic "
-        f"regression on the arm{f' and {terms}' if terms else ''}."
+        "out. Those who stayed were weighted by the inverse of their probability of staying, "
+        f"from logistic regression on the arm{f' and {terms}' if terms else ''}."
     )
     if word == "censoring":
         method = (
-            "The others were weighted by one over their chance of being uncensored, from Cox's "
+            "Censoring was handled by inverse probability of censoring weights, from a Cox "
             f"regression on {terms or 'no covariates'}, with a baseline for each arm."
         )
     own = "here 1: nothing unmeasured was taken to affect it."

@@ -35,6 +35,7 @@ class Quantile:
         if not isinstance(self.p, numbers.Real) or not _LEAST <= self.p <= 1 - _LEAST:
             raise InputError(
                 f"Quantile takes one probability from {_LEAST:g} to {1 - _LEAST:g}, such as 0.5 "
-                f"for the median, not {self.p!r}. For several, run an analysis of each."
+                f"for the median, not {self.p!r}. It cannot be traced, so loop over several in "
+                "Python."
             )
         object.__setattr__(self, "p", float(self.p))

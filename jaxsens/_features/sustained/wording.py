@@ -22,7 +22,8 @@ def wording(setting: Setting) -> Wording:
     control, treated = (names.get(plan) or f"if {setting.name(plan)}" for plan in facts["plans"])
     events, finished, grace = setting.events or (0, 0), facts["n_finished"], facts["grace"]
     method = [
-        "Each person was followed under a plan until they first departed from it.",
+        "This is a per-protocol analysis: each person was followed under a plan until they first "
+        "departed from it.",
         "Under the treated plan, those who had not started were free to start or to wait in the "
         f"first {grace} of the periods." * bool(grace),
         f"Under the treated plan, {events[1]:,.0f} had the event and {finished[1]:,} reached the "
@@ -44,8 +45,8 @@ def wording(setting: Setting) -> Wording:
     held = f"the dropout's Λ = {strength:g}" if strength > 1 else ""
     return Wording(
         " ".join(filter(None, method)),
-        confounding="Λ holds for each period, and compounds over them. The bounds hold each "
-        "period's share of the survivors at its fitted value, and are not sharp."
+        confounding="Λ applies in each period, so it compounds over the periods. The bounds are not "
+        "sharp."
         + f" The odds of staying in each period may change by a factor of up to {strength:g}."
         * bool(held),
         brief="; ".join(filter(None, ["Λ holds for each period", held])),
@@ -64,11 +65,12 @@ def _loss(setting: Setting) -> str:
     facts = setting.facts["sustained"]
     if not facts["n_lost"]:
         return "Nobody was lost to follow-up."
-    lost = f"{facts['n_lost']:,} people were lost to follow-up before the horizon."
+    lost = f"Before the horizon, {facts['n_lost']:,} people were lost to follow-up."
     if not facts["dropout"]:
         return f"{lost} That loss was taken to be independent of the event and of the covariates."
     terms = terms_in_words(setting.name(facts["dropout"]["covariates"]))
+    unconfounded = " Nothing else was taken to affect the loss." * (facts["dropout"]["Lambda"] == 1)
     return (
         f"{lost} They were handled by inverse probability of censoring weights, from a pooled "
-        f"logistic regression on the treatment and on {terms}."
+        f"logistic regression on the treatment and on {terms}.{unconfounded}"
     )

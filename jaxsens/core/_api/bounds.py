@@ -78,7 +78,7 @@ def bounds(
         outcome_x: Covariates of the outcome or quantile regression, if not `x`.
         scale: "difference", "ratio" (or "risk_ratio", which is the same) or "odds_ratio". The
             default is the difference, except for a hazard ratio.
-        statistic: A `jaxsens.Quantile`, to compare in place of each arm's mean.
+        statistic: None for the mean, or a `jaxsens.Quantile`, whose probability is not traced.
         trim: Keep the rows whose fitted propensity is in [trim, 1 - trim]. It is not traced.
         max_weight: Cap the inverse-probability weights at this number, or at a percentile such as
             "99%". It is not traced.

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxsens._errors import InputError
 from jaxsens.core._api.arguments import Histories, as_scalar
 from jaxsens.core._api.problem import BoundsOptions, Outcomes, Problem, as_problem, solver_at
+from jaxsens.core._base.derivatives import no_derivative
 from jaxsens.core._base.entry import compiled
 from jaxsens.core._base.numerics import epsilon
 from jaxsens.core._base.status import Bounds, Status
@@ -26,7 +27,9 @@ def tipping_point(
 ) -> Array:
     """The least Λ at which the bounds reach `null`. The models are fitted once.
 
-    The result is differentiable with respect to the inputs, by the implicit function theorem.
+    This is the tipping point of the estimate; that of a confidence interval is smaller. It is
+    differentiable with respect to the inputs, by the implicit function theorem, except for a
+    `Quantile`.
 
     Args:
         null: The default is no effect. A mean has no default.
@@ -51,6 +54,9 @@ def tipping_point(
     null = SCALES[problem.method.scale].null if null is None else null
     point, status = _tipping_point(problem, as_scalar("null", null, problem.data.y))
     problem.check_model(status)
+    if options.get("statistic") is not None:  # Its bounds are flat on both sides of the crossing.
+        reason = "The tipping point of a Quantile has no derivative here. Use finite differences."
+        return no_derivative(reason, point)
     return point
 
 

@@ -48,9 +48,9 @@ class OptaxModel(PropensityModel):
 
     Attributes:
         apply: Maps parameters and `(n, p)` covariates to `(n,)` or `(n, 1)` logits, row by row.
-        params: The initial parameters: a pytree, such as an Equinox network. Its floats are
-            trained, and so are signed integers that `apply` would also take as floats. Its other
-            leaves, such as keys, indices and sizes, stay as they are.
+        params: The initial parameters: a pytree, such as an Equinox network. Its float leaves are
+            trained. So is a signed integer leaf, if `apply` still works when it is cast to float.
+            Its other leaves, such as keys, indices and sizes, stay as they are.
         optimizer: An optax optimiser. Those with a line search, such as `optax.lbfgs()`, work.
         steps: The most steps of one fit.
         tolerance: A fit has converged when its gradient's norm is below this, or below what the

@@ -270,7 +270,7 @@ _CONFLICTS: list[tuple[_Choice, list[_Choice], str]] = [
     (
         _ANALYTIC,
         [_QUANTILE, _PERCENTILE_CAP],
-        "a quantile is not differentiable, so use interval='percentile'",
+        "a quantile is not differentiable, so use the percentile interval",
     ),
     (
         _DOSE,

@@ -40,7 +40,10 @@ class Estimator(NamedTuple):
 
 ESTIMATORS = {
     "sipw": Estimator(
-        "stabilised inverse probability weighting", SortedOutcomes, guards=True, any_model=True
+        "stabilised (Hájek) inverse probability weighting",
+        SortedOutcomes,
+        guards=True,
+        any_model=True,
     ),
     "saipw": Estimator(
         "stabilised augmented inverse probability weighting",
