@@ -69,12 +69,10 @@ def _latex(text: str) -> str:
 
 
 def _as_latex(table: Table) -> str:
-    """It needs no package. A header is stacked at its commas, so that the table fits a page."""
+    """It needs no package. A long header takes two lines, so that the table fits a page."""
     header, *rows = ([_latex(cell) for cell in row] for row in table.rows)
-    header = [
-        r"\shortstack[r]{" + cell.replace(", ", r",\\") + "}" if ", " in cell else cell
-        for cell in header
-    ]
+    stacks = (re.sub(r"(?<=,) | (?=estimates$|interval$)", r"\\\\", cell) for cell in header)
+    header = [rf"\shortstack[r]{{{cell}}}" for cell in stacks]
     first, *lines = (" & ".join(row) + r" \\" for row in (header, *rows))
     columns = "l" + "r" * (len(header) - 1)
     return "\n".join(

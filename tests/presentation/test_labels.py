@@ -135,7 +135,7 @@ def test_causes_plans_and_further_arms():
     periods = jaxsens.Periods({"a": "x0", "a2": "x0 + a"})
     labels = {"a": "First", "a2": "Second", "x0": "Age", "treated": "Always"}
     result = analyze(data, treatment=periods, covariates=None, labels=labels)
-    assert "First on Age; Second on Age + First" in said(result)
+    assert "First on Age; Second on Age and First" in said(result)
     assert "Always Second" in said(result)
     assert "a2" not in said(result)
 

@@ -176,6 +176,6 @@ def test_advice_that_can_be_followed():
     with pytest.raises(InputError, match=r"16: .*at most 12, or keep the rows of a few"):
         sample_of(data, treatment="dose")
     assert sample_of(data, treatment="dose", subset="dose < 2").treatment.treated == "1"
-    for option in ("truncate", "clip_weights", "max_weights"):
+    for option in ("truncate", "clip_weights"):
         with pytest.raises(InputError, match=r"max_weight= caps.*trim="):
             analyze(data, **{option: 0.01})

@@ -95,5 +95,5 @@ def _plot(
     ticks = ["{}\n{treated:,}\n{control:,}".format(t, **counts.loc[t]) for t in marks]
     panel.ax.set_xticks(marks, ticks)
     panel.ax.set(xlim=(0, 1.04 * marks[0]), ylim=(0, min(panel.ax.get_ylim()[1], 1.01)))
-    below = "Period. Below it: the number at risk under the treated plan, and then the control plan"
+    below = "Period, then the numbers at risk: treated plan, control plan"
     return panel.finish(below, f"Risk of {setting.outcome}", columns=2)

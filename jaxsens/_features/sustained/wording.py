@@ -45,8 +45,7 @@ def wording(setting: Setting) -> Wording:
     held = f"the dropout's Λ = {strength:g}" if strength > 1 else ""
     return Wording(
         " ".join(filter(None, method)),
-        confounding="Λ applies in each period, so it compounds over the periods. The bounds are not "
-        "sharp."
+        confounding="Λ applies in each period, so it compounds. The bounds are not sharp."
         + f" The odds of staying in each period may change by a factor of up to {strength:g}."
         * bool(held),
         brief="; ".join(filter(None, ["Λ holds for each period", held])),

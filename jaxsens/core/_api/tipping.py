@@ -52,11 +52,12 @@ def tipping_point(
     if null is None and not problem.method.estimand.seen.all():
         raise InputError("A mean has no natural null value. Give one: tipping_point(..., null=).")
     null = SCALES[problem.method.scale].null if null is None else null
-    point, status = _tipping_point(problem, as_scalar("null", null, problem.data.y))
-    problem.check_model(status)
+    inputs = problem, as_scalar("null", null, problem.data.y)
     if options.get("statistic") is not None:  # Its bounds are flat on both sides of the crossing.
         reason = "The tipping point of a Quantile has no derivative here. Use finite differences."
-        return no_derivative(reason, point)
+        inputs = no_derivative(reason, inputs)
+    point, status = _tipping_point(*inputs)
+    problem.check_model(status)
     return point
 
 
