@@ -1,7 +1,8 @@
 """The bounds at given Λ, with their draws or standard errors, and the confidence limits."""
 
 import warnings
-from typing import NamedTuple, cast
+from collections.abc import Iterable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -88,6 +89,15 @@ def gather(
     shares = [np.max(cast(Search, one).disagreement) for one in question.solvers if job.searched]
     disagreement = np.array(shares) if shares else None
     return Evidence(lambdas, *effect, draws, arms, each, held_out, disagreement)
+
+
+def along_curves(job: Job, engine: Engine, question: Question, each: Iterable[Any]) -> Inference:
+    """Each arm's value at several times. `each` has the solver for one time after another."""
+    draws, errors = engine.resample_means(question), None
+    check_replicates(job, draws)
+    if is_analytic(job):
+        errors = sandwich_errors(job, engine, ((solver,) for solver in each))[1]
+    return infer(job, Link.of_arms(job.method.scale), question.means, draws, errors)
 
 
 def is_analytic(job: Job) -> bool:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxsens._analysis.options.arguments import MAX_DRAWS, MAX_LAMBDAS
 from jaxsens._analysis.options.models import name_of
-from jaxsens._analysis.run.errors import Ends, Link, sandwich_errors
-from jaxsens._analysis.run.evidence import Inference, check_replicates, infer, is_analytic
+from jaxsens._analysis.run.errors import Ends
+from jaxsens._analysis.run.evidence import Inference, along_curves, is_analytic
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import InputError
 from jaxsens._features.censoring.feature import follow_up_of
@@ -75,13 +75,8 @@ class SurvivalCurves:
 
     def table(self, strength: float, times: np.ndarray) -> pd.DataFrame:
         """A row for each arm and time."""
-        job, question, errors = self.job, self._ask(strength, times), None
-        draws = self.engine.resample_means(question)
-        check_replicates(job, draws)
-        if is_analytic(job):
-            each: Any = ((self._solver(strength, time),) for time in times[:, None])
-            errors = sandwich_errors(job, self.engine, each)[1]
-        risks = infer(job, Link.of_arms(job.method.scale), question.means, draws, errors)
+        each = (self._solver(strength, time) for time in times[:, None])
+        risks = along_curves(self.job, self.engine, self._ask(strength, times), each)
         bounds, limits = (self._shown(np.array(ends)) for ends in risks[:2])
         table = Inference(bounds, limits, risks.errors).by_arm("time", times)
         return table.drop(columns=["se_lower", "se_upper"])

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsens._analysis.run.errors import Link, sandwich_errors
-from jaxsens._analysis.run.evidence import ARMS, check_replicates, infer, is_analytic
+from jaxsens._analysis.run.evidence import ARMS, along_curves
 from jaxsens._analysis.run.job import Job
 from jaxsens._errors import InputError
 from jaxsens._features.censoring.plot import draw_arms
@@ -41,13 +40,8 @@ class PlanCurves:
 
     def table(self, strength: float, times: np.ndarray) -> pd.DataFrame:
         """A row for each plan and period."""
-        job, question, errors = self.job, self._ask(strength, times), None
-        draws = self.engine.resample_means(question)
-        check_replicates(job, draws)
-        if is_analytic(job):
-            each: Any = ((self._solver(strength, time),) for time in times[:, None])
-            errors = sandwich_errors(job, self.engine, each)[1]
-        risks = infer(job, Link.of_arms(job.method.scale), question.means, draws, errors)
+        each = (self._solver(strength, time) for time in times[:, None])
+        risks = along_curves(self.job, self.engine, self._ask(strength, times), each)
         table = risks.by_arm("time", times).drop(columns=["se_lower", "se_upper"])
         limits = table[["ci_lower", "ci_upper"]].clip(0, 1) + 0.0  # No negative zero
         return table.assign(
