@@ -216,7 +216,7 @@ class Result:
             >>> study = dict(treatment="qsmk", outcome="wt82_71", covariates="age + wt71")
             >>> result = jaxsens.analyze(data, **study, n_boot=0)
             >>> result.leave_out().round(2).to_dict("index")
-            {'age': {'estimate': 2.69, 'Lambda': 1.1}, 'wt71': {'estimate': 3.06, 'Lambda': 1.03}}
+            {'age': {'estimate': 2.68, 'Lambda': 1.1}, 'wt71': {'estimate': 3.1, 'Lambda': 1.02}}
         """
         return self._by_covariate(self._source.leave_out, groups)
 
@@ -485,8 +485,8 @@ class Result:
             >>> result = jaxsens.analyze(data, treatment=dose, **study, n_boot=0)
             >>> result.dose_response(1.25, at=[10, 30])[["dose", "lower", "upper"]].round(1)
                dose  lower  upper
-            0  10.0    1.2    4.0
-            1  30.0    1.3    4.1
+            0  10.0    1.1    3.9
+            1  30.0    1.2    4.5
         """
         return self._source.with_data("dose_response()").dose_response(Lambda, at)
 

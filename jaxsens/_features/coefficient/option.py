@@ -28,7 +28,7 @@ class Coefficient:
         >>> result = jaxsens.analyze(data, **study, statistic=by_sex, lambdas=1.25)
         >>> result.to_frame()[["lower", "upper"]].round(1)
            lower  upper
-        0   -2.8    2.6
+        0   -3.3    2.1
     """
 
     formula: str

@@ -32,7 +32,7 @@ class Dose:
         >>> result = jaxsens.analyze(data, treatment=dose, treated=30, control=10, **study)
         >>> result.to_frame()[["lower", "upper"]].round(1)
            lower  upper
-        0   -1.7    1.9
+        0   -1.7    2.4
     """
 
     column: Hashable

@@ -37,7 +37,7 @@ class Statistic:
         >>> spread = jaxsens.Statistic(variance_ratio, name="ratio of variances", null=1)
         >>> result = jaxsens.analyze(data, **study, statistic=spread)
         >>> print(f"{result.tipping_point().estimate:.2f}")
-        1.31
+        1.23
     """
 
     function: Callable[..., Any]

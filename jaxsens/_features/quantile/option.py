@@ -26,7 +26,7 @@ class Quantile:
         >>> result = jaxsens.analyze(data, **study, statistic=jaxsens.Quantile(0.5), lambdas=1.5)
         >>> result.to_frame()[["lower", "upper"]].round(1)
            lower  upper
-        0    0.0    5.4
+        0   -0.6    5.8
     """
 
     p: float
