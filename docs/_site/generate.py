@@ -146,16 +146,16 @@ def options_page():
 {NOTE}
 
 Most options can be combined. A pair that cannot raises an `InputError` that names both, in
-`analyze` and in the core alike, so no option is ever ignored. This page lists every such pair once.
+`analyze` and in the core alike. This page lists every such pair once.
 An option may be in either of the first two columns, so search the page for its name.
-
-The options that are checked against each other are {", ".join(OPTIONS)}.
 
 ## Pairs that are refused
 
 | Any of these | Cannot go with any of these | Reason |
 |---|---|---|
 {chr(10).join(rows)}
+
+The options that are checked against each other are {", ".join(OPTIONS)}.
 
 ## Refusals of particular values
 
