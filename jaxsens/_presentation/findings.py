@@ -10,7 +10,6 @@ import pandas as pd
 from jaxsens import _features
 from jaxsens._presentation.labels import Labels
 from jaxsens._tables.design.treatment import Treatment
-from jaxsens.core._parts import INTERVALS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -207,7 +206,7 @@ class Setting:
     @property
     def by_percentiles(self) -> bool:
         """Whether the confidence limits are quantiles of the draws."""
-        return INTERVALS[self.interval_name].quantile and not self.imputations
+        return self.interval_name in ("percentile", "guarded") and not self.imputations
 
     @property
     def level(self) -> str:
