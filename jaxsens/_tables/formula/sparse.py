@@ -140,16 +140,25 @@ def indicators(codes: np.ndarray, levels: int) -> Any:
 
 def as_block(column: Any, peers: Peers = ALONE) -> Any:
     """A numeric column as a SciPy array if it is rare, and otherwise as a vector."""
+    if is_compact(column):
+        return stored_entries(column)
+    values = np.asarray(column, np.float64)
+    if peers.sum(np.count_nonzero(values)) > RARE * peers.sum(len(values)):
+        return values
+    rows = np.flatnonzero(values).astype(np.int32)
+    return _one_column(values[rows], rows, len(column))
+
+
+def stored_entries(column: Any) -> Any:
+    """What a sparse pandas column lists, as a SciPy array that is zero elsewhere."""
+    rows = column.array.sp_index.to_int_index().indices
+    return _one_column(column.array.sp_values, rows, len(column))
+
+
+def _one_column(values: np.ndarray, rows: np.ndarray, length: int) -> Any:
     from scipy import sparse  # noqa: PLC0415 - slow to import
 
-    if is_compact(column):
-        rows, values = column.array.sp_index.to_int_index().indices, column.array.sp_values
-    else:
-        values = np.asarray(column, np.float64)
-        if peers.sum(np.count_nonzero(values)) > RARE * peers.sum(len(values)):
-            return values
-        values = values[rows := np.flatnonzero(values).astype(np.int32)]
-    return sparse.csc_array((values, rows, np.array([0, len(rows)], np.int32)), (len(column), 1))
+    return sparse.csc_array((values, rows, np.array([0, len(rows)], np.int32)), (length, 1))
 
 
 def compact(column: Any) -> Any:
@@ -163,9 +172,8 @@ def compact(column: Any) -> Any:
         column = pd.Series(
             pd.arrays.SparseArray(values, fill_value=values.dtype.type(0)), name=column.name
         )
-    values = column.array.sp_values.astype(np.float64)
-    array = pd.arrays.SparseArray(values, column.array.sp_index.to_int_index(), fill_value=0.0)
-    return None if np.isnan(values).any() else pd.Series(array, name=column.name)
+    column = pd.Series(column.array.astype(pd.SparseDtype(np.float64, 0.0)), name=column.name)
+    return None if np.isnan(column.array.sp_values).any() else column
 
 
 def is_compact(column: Any) -> bool:

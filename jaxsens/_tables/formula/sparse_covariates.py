@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsens._errors import InputError, listing
-from jaxsens._tables.formula.sparse import as_block, is_compact
+from jaxsens._tables.formula.sparse import as_block, is_compact, stored_entries
 from jaxsens._tables.table import Table
 
 ROLE = "sparse_covariates"
@@ -110,7 +110,7 @@ def _column(values: "pd.Series[Any]") -> Any:
     array = values.array
     # pandas 3 makes the zeros of a SciPy matrix of floats into nulls.
     if pd.isna(getattr(array, "fill_value", 0)) and array.sp_values.all():
-        values = pd.Series(pd.arrays.SparseArray(array.sp_values, array.sp_index, fill_value=0))
+        return stored_entries(values).astype(float)
     if not is_compact(values):
         values = pd.Series(values.to_numpy(np.float64, na_value=np.nan))
     block = as_block(values)
