@@ -63,15 +63,12 @@ def baseline_cells(findings: Findings, table: pd.DataFrame) -> Table:
                 )
             cells.append(f"{row[f'smd_{time}']:z.2f}")
         rows.append(cells)
-    when, sizes, counts = "", found.arms["effective_size"], f"There were {setting.rows}."
-    if found.periods is not None:
-        first = found.periods[found.periods["period"] == 1].set_index("arm")
-        when, (sizes, people) = (
-            " in the first period",
-            (first.loc[["treated", "control"], name] for name in ("effective_size", "rows")),
-        )
+    when = " in the first period" * setting.has_plans
+    sizes, counts = found.arms["effective_size"], f"There were {setting.rows}."
+    if setting.by_person and found.periods is not None:  # People count for as long as they follow.
+        first = found.periods.drop_duplicates("arm")
         counts = "In that period {:,.0f} followed the treated plan, and {:,.0f} the control plan."
-        counts = counts.format(*people)
+        sizes, counts = first["effective_size"], counts.format(*first["rows"])
     censored = bool("survival" in setting.facts and not setting.searched)
     note = (
         "Entries are means (standard deviations) or percentages. SMD is the standardised mean "

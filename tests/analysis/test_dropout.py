@@ -67,7 +67,7 @@ def test_cox_draws_equal_a_refit(strength, measure):
     found = leaving(DATA, strength, outcome=relapse(measure=measure), weights="w", resamples=COUNTS)
     expected = [plain.cox(X, A, TIME, STATUS, 9, y, LAMBDAS, w, strength) for w in EACH]
     assert_allclose(everything_of(found), expected, atol=1e-6)
-    assert "Cox's regression on the same terms" in said(found)
+    assert "a Cox regression on the same terms" in said(found)
 
 
 def test_cox_without_slopes_is_kaplan_meier_however_many_times_tie():

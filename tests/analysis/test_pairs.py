@@ -96,8 +96,7 @@ def refused():
     return [*pairs, *(pair[::-1] for pair in pairs)]
 
 
-@functools.cache
-def run(*names):
+def analysis(*names):
     options = {key: value for name in names for key, value in OPTIONS[name].items()}
     if not {"analytic", "Replicates", "resamples"} & set(names):
         options["n_boot"] = (
@@ -115,10 +114,29 @@ def run(*names):
         for name in {"resamples", "sparse_covariates"} & set(names):
             own = long["id"].to_numpy()[kept]
             options[name] = options[name][:, own] if name == "resamples" else options[name][own]
-        return analyze(long.iloc[kept], lambdas=[1, 1.7], **options).to_frame()
+        return analyze(long.iloc[kept], lambdas=[1, 1.7], **options)
     if "dropout" in options:
         options.setdefault("outcome", "left")
-    return analyze(DATA, lambdas=[1, 1.7], **options).to_frame()
+    return analyze(DATA, lambdas=[1, 1.7], **options)
+
+
+@functools.cache
+def run(*names):
+    return analysis(*names).to_frame()
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_each_option_is_reported_and_saved_with_its_tables(name, tmp_path):
+    result = analysis(name)
+    result.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert (">p-value</th>" in page) == (name != "Statistic")  # That one has no null.
+    assert ("SMD is the standardised" in page) == (name != "Dose")
+    result.save(tmp_path / "result.json")
+    loaded = jaxsens.load(tmp_path / "result.json")
+    assert loaded.summary() == result.summary()
+    assert loaded.table("latex") == result.table("latex")
+    assert name == "Dose" or loaded.baseline_table("latex") == result.baseline_table("latex")
 
 
 def test_the_page_has_each_refusal_once():

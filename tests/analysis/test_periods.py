@@ -131,6 +131,13 @@ def test_saving_and_the_report(tmp_path):
     assert "each of the 3 periods" in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_the_baseline_table_counts_those_whose_means_it_has():
+    result, kept = over_time(), TREATMENTS.all(axis=1)
+    mean = result.baseline_table().loc["x0", "treated_before"]
+    assert mean == pytest.approx(DATA["x0"][kept].mean())
+    assert f"{kept.sum()} kept to the treated plan" in result.baseline_table("markdown")
+
+
 def test_a_row_for_each_person_and_period():
     parts = {t: DATA[["id", "y"]].assign(a=TREATMENTS[:, t - 1], x=DATA[f"x{t}"]) for t in (1, 2)}
     data = pd.concat(parts, names=["visit"]).reset_index("visit")

@@ -96,7 +96,7 @@ def test_a_subset_is_its_own_table_within_the_whole_design():
     assert result.diagnostics.dropped_rows == 0
     assert result.diagnostics.propensity.notna().equals(inside)
     assert (
-        "where keep was estimated by stabilised inverse probability weighting (sipw) from "
+        "where keep was estimated by stabilised (Hájek) inverse probability weighting (sipw) from "
         f"{inside.sum()} rows" in said(result)
     )
 
