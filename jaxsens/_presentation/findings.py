@@ -245,7 +245,7 @@ class Setting:
         """The estimand in words, such as "average treatment effect of qsmk on wt82_71"."""
         where = "" if self.subset is None else f" where {self.subset}"
         if self.trim is not None:
-            where += f", trimmed at {self.trim:g}"
+            where += f" (trimmed at {self.trim:g})"
         if self.treatment is None:
             return f"{_MEANS[self.estimand]} of {self.outcome}{where}"
         column, control, treated, others = self.treatment

@@ -34,15 +34,14 @@ def doubt(findings: Findings) -> str:
         error = _ERRORS * _relative_error(setting) * math.log(tipping.estimate / tipping.ci)
         near = np.abs(np.log(findings.left_out["Lambda"] / tipping.ci)) < error
         if near.any():
-            doubts.append(
-                f"a confounder like {listing(findings.left_out.index[near], 3)} could overturn the "
-                "finding"
-            )
+            names = " or ".join(findings.left_out.index[near][:3])
+            doubts.append(f"a confounder like {names} could overturn the finding")
     if not doubts:
         return ""
+    enough = max(10 * setting.n_boot, 1000)
     return (
         f"Monte Carlo error: with {setting.n_boot:,} resamples, another seed could change whether "
-        f"{', and whether '.join(doubts)}. Raise n_boot (--n-boot) to {10 * setting.n_boot:,} or "
+        f"{', and whether '.join(doubts)}. Raise n_boot (--n-boot) to {enough:,} or "
         "more before you rely on that."
     )
 

@@ -1,6 +1,7 @@
 """The summary, and its conclusions in words that could go into a paper."""
 
 import numpy as np
+import pandas as pd
 
 from jaxsens._errors import listing
 from jaxsens._presentation import arms, monte_carlo, text
@@ -164,18 +165,25 @@ def _e_value(findings: Findings) -> str:
 
 
 def _comparison(findings: Findings) -> str:
-    setting, table = findings.setting, findings.left_out
-    if table is None:
+    if (table := findings.left_out) is None:
         return _without_leave_out(findings)
-    table = table.dropna().sort_values("Lambda", ascending=False)
-    if not len(table):
-        return ""
-    show, (estimate, needed) = text.number_format(findings.table), table.iloc[0]
-    cause = f"Λ = {strength(needed)}" if np.isfinite(needed) else "no Λ"
+    covered = table[np.isfinite(table["Lambda"])].sort_values("Lambda", ascending=False)
+    sentences = [_strongest(findings, covered)] if len(covered) else []
+    if len(beyond := table.index[np.isinf(table["Lambda"])]):
+        sentences.append(
+            f"No Λ up to a million covers the bias from leaving out {listing(beyond, 6)}, so that "
+            "is not compared."
+        )
+    return " ".join(sentences)
+
+
+def _strongest(findings: Findings, table: pd.DataFrame) -> str:
+    setting, show = findings.setting, text.number_format(findings.table)
+    estimate, needed = table.iloc[0]
     sentence = (
         f"For comparison, the measured covariate that matters most is {table.index[0]}. Without "
         f"adjusting for it, the estimate would be {show(estimate)}. In the worst case, confounding "
-        f"of {cause} can cause a bias of that size."
+        f"of Λ = {strength(needed)} can cause a bias of that size."
     )
     tipping = findings.tipping
     if tipping is None or setting.constant_arm or tipping.ci == 1:

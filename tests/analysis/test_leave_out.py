@@ -5,6 +5,7 @@ import oracle_designs
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
+from sensitivity_models import Tilted
 from studies import (
     COLUMNS,
     PERIODS,
@@ -139,3 +140,10 @@ def test_saved_and_pooled_results_have_it(tmp_path):
 def test_refusals(options):
     with pytest.raises(InputError, match=r"leave_out\(\).* cannot go with"):
         analyze(DATA, lambdas=1, **options).leave_out()
+
+
+def test_a_covariate_that_no_strength_covers_is_not_called_the_strongest():
+    result = analyze(DATA, model=Tilted())  # Without x1, its Λ does nothing.
+    assert np.isinf(result.leave_out()["Lambda"]).tolist() == [False, True, False, False]
+    assert "matters most is x0" in said(result)
+    assert "No Λ up to a million covers the bias from leaving out x1" in said(result)

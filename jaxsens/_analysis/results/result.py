@@ -201,7 +201,8 @@ class Result:
         at which those bounds reach the estimate with all the covariates. It is on the scale of the
         tipping point, so a hidden confounder that mattered as much as a covariate whose `Lambda` is
         beyond the tipping point could overturn the finding. Correlated covariates stand in for each
-        other, so leave such ones out together.
+        other, so leave such ones out together. `Lambda` is infinite if the bounds never reach the
+        estimate, as under a sensitivity model of your own that depends on that covariate.
 
         Args:
             groups: Further rows, each for several covariates that are left out together.
