@@ -92,6 +92,10 @@ def test_one_period_is_the_usual_analysis():
     assert_allclose(everything_of(found), everything_of(usual), rtol=2e-5)
 
 
+def after(date, counts, unit):
+    return np.datetime64(date) + counts.to_numpy().astype(f"m8[{unit}]")
+
+
 @pytest.mark.parametrize(
     "changes",
     [
@@ -99,9 +103,9 @@ def test_one_period_is_the_usual_analysis():
         {"id": pd.Categorical(DATA["id"] + 2**60)},
         {"month": 100 * (DATA["month"] - 1)},
         {"month": DATA["month"] / 12 + 2001 + ID % 7},
-        {"month": (np.datetime64("2019-11") + (DATA["month"] + ID % 5).to_numpy()).astype("M8[s]")},
-        {"month": (np.datetime64("2019-11") + DATA["month"].to_numpy()).astype(str)},
-        {"month": (np.datetime64("2019-11-01") + 7 * DATA["month"].to_numpy()).astype(str)},
+        {"month": after("2019-11", DATA["month"] + ID % 5, "M").astype("M8[s]")},
+        {"month": after("2019-11", DATA["month"], "M").astype(str)},
+        {"month": after("2019-11-01", 7 * DATA["month"], "D").astype(str)},
         {"month": pd.PeriodIndex.from_ordinals(DATA["month"], freq="Q")},
         {"month": pd.to_timedelta(30 * DATA["month"], "D")},
         {

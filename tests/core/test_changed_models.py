@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from sensitivity_models import Box
@@ -74,13 +73,20 @@ class Pretrained(core.PropensityModel):
         return self.network(x)[:, 0]
 
 
+def flax_layer(seed):
+    """Flax may lag behind the newest JAX, whose tests must not depend on importing it."""
+    from flax import nnx  # noqa: PLC0415
+
+    return nnx.Linear(P, 1, rngs=nnx.Rngs(seed), param_dtype=float)
+
+
 def by_scores(slopes, **options):
     return analyze(table(e=expit(X @ slopes)), scores="e", lambdas=3, **options)
 
 
 @BOTH
 def test_a_network_that_is_trained_in_place(run):
-    network = nnx.Linear(P, 1, rngs=nnx.Rngs(0), param_dtype=float)
+    network = flax_layer(0)
     for model in (Pretrained(network), Pretrained(lambda x: network(x))):  # noqa: PLW0108
         for slope in (0.1, 0.6):
             network.kernel[...] = jnp.full((P, 1), slope)
@@ -91,7 +97,7 @@ def test_a_network_that_is_trained_in_place(run):
 
 
 def test_a_result_keeps_the_network_as_it_was():
-    network = nnx.Linear(P, 1, rngs=nnx.Rngs(1), param_dtype=float)
+    network = flax_layer(1)
     slopes = np.asarray(network.kernel[...])[:, 0]
     result = analyze(table(), propensity=Pretrained(network))
     network.kernel[...] = jnp.zeros((P, 1))

@@ -199,7 +199,8 @@ def test_units_that_do_not_match(time, horizon, message):
 STILL = ~DIED & (DATA["time"] > 10)
 DAYS = START.to_numpy("M8[D]")
 OPEN = {name: DATA[name].to_numpy() for name in DATA} | {"start": DAYS}
-OPEN["end"] = np.where(STILL, np.datetime64("9999-12-31"), DAYS + DATA["time"].to_numpy(int))
+ENDS = DAYS + DATA["time"].to_numpy(int).astype("m8[D]")
+OPEN["end"] = np.where(STILL, np.datetime64("9999-12-31"), ENDS)
 OPEN["span"] = (OPEN["end"] - DAYS).astype("m8[s]")
 
 
