@@ -93,9 +93,9 @@ class Placement(Runner, abc.ABC):
         *own: PyTree,
         heavy: bool = False,
     ) -> T:
-        effort = Effort.MUCH if heavy else Effort.SOME
-        effort = effort if self._places(shared) <= _SMALL else Effort.FULL
-        scratch = self._scratch(jax.tree.leaves(own)[0].shape[0])
+        places, effort = self._places(shared), Effort.MUCH if heavy else Effort.SOME
+        effort = effort if places <= _SMALL else Effort.FULL
+        scratch = self._scratch(jax.tree.leaves(own)[0].shape[0], places)
         return self._run(routine, (shared, own), self.where, effort, scratch)
 
     @contextlib.contextmanager
@@ -133,7 +133,7 @@ class Placement(Runner, abc.ABC):
         nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Rows))
         return max(node.places for node in (self.rows, *nodes) if isinstance(node, Rows))
 
-    def _scratch(self, lanes: int) -> Shape | None:
+    def _scratch(self, lanes: int, places: int) -> Shape | None:
         """The shape of the results that are written into recycled arrays, if any are."""
         return None
 

@@ -44,8 +44,11 @@ class OnDevice(Placement):
     retries_singly: ClassVar[bool] = True
 
     @functools.cached_property
-    def spares(self) -> collections.deque[Array]:
-        return _KEPT if self.rows.places <= _FEW_PLACES else collections.deque()
+    def _large(self) -> dict[int, collections.deque[Array]]:
+        return collections.defaultdict(collections.deque)
+
+    def _spares(self, places: int) -> collections.deque[Array]:
+        return _KEPT if places <= _FEW_PLACES else self._large[places]
 
     def schedule(self, allowed: Schedule, n_boot: int) -> Schedule:
         """256 becomes 250, and so on, so that few lanes of the last slice are idle."""
@@ -86,11 +89,11 @@ class OnDevice(Placement):
             yield
         finally:
             _MADE.reset(token)
-        self.spares.extend(made)
+        for array in made:
+            self._spares(array.shape[1]).append(array)
 
     def release(self) -> None:
-        if self.spares is not _KEPT:
-            self.spares.clear()
+        self._large.clear()
 
     def _call(self, program: Program, leaves: list[HostOrDevice]) -> PyTree:
         results = program([*leaves, *(self._spare(*kind) for kind in program.scratches)])
@@ -98,12 +101,12 @@ class OnDevice(Placement):
             made += (v for v in jax.tree.leaves(results) if (v.shape, v.dtype) in program.scratches)
         return results
 
-    def _scratch(self, lanes: int) -> Shape | None:
-        return ((lanes, self.rows.places), np.dtype(self.row_type)) if self.rows.cpu else None
+    def _scratch(self, lanes: int, places: int) -> Shape | None:
+        return ((lanes, places), np.dtype(self.row_type)) if self.rows.cpu else None
 
     def _spare(self, shape: tuple[int, ...], dtype: np.dtype) -> HostOrDevice:
         with contextlib.suppress(IndexError):
-            spare = self.spares.pop()
+            spare = self._spares(shape[1]).pop()
             if (spare.shape, spare.dtype) == (shape, dtype) and spare.device == self.device:
                 return spare
         return np.empty(shape, dtype)
