@@ -2,6 +2,7 @@
 
 import html
 import re
+import textwrap
 import unicodedata
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ _LATEX = {
 }
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
 _OWN_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_NAME_WIDTH = 24
 
 
 class Table(NamedTuple):
@@ -68,9 +70,15 @@ def _latex(text: str) -> str:
     return "".join(map(escaped, re.sub(r"(?<![\w-])-(?=\d)", "−", " ".join(text.split()))))
 
 
+def _latex_name(name: str) -> str:
+    lines = textwrap.wrap(name, _NAME_WIDTH, break_long_words=False, break_on_hyphens=False)
+    text = r"\\ \quad ".join(map(_latex, lines))
+    return rf"\begin{{tabular}}[t]{{@{{}}l@{{}}}}{text}\end{{tabular}}" if len(lines) > 1 else text
+
+
 def _as_latex(table: Table) -> str:
-    """It needs no package. A long header takes two lines, so that the table fits a page."""
-    header, *rows = ([_latex(cell) for cell in row] for row in table.rows)
+    """It needs no package. Long headers and row names are wrapped, so that it fits a page."""
+    header, *rows = ([_latex_name(name), *map(_latex, cells)] for name, *cells in table.rows)
     stacks = (re.sub(r"(?<=,) | (?=estimates$|interval$)", r"\\\\", cell) for cell in header)
     header = [rf"\shortstack[r]{{{cell}}}" for cell in stacks]
     first, *lines = (" & ".join(row) + r" \\" for row in (header, *rows))

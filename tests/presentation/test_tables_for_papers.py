@@ -102,7 +102,7 @@ def test_html_and_markdown_show_the_labels_as_they_were_typed():
 
 def test_latex_escapes_the_labels():
     baseline, results, _ = texts("latex")
-    assert r"{[}50\%] of a\_b \& \{c\} \#1" in baseline
+    assert r"{[}50\%] of a\_b \& \{c\} \#1\\ \quad \textless{}i" in baseline  # It is wrapped.
     assert r"Gain\_\% \& loss" in results
     assert (baseline + results).isascii()
 
