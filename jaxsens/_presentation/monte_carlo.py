@@ -34,7 +34,7 @@ def doubt(findings: Findings) -> str:
         error = _ERRORS * _relative_error(setting) * math.log(tipping.estimate / tipping.ci)
         near = np.abs(np.log(findings.left_out["Lambda"] / tipping.ci)) < error
         if near.any():
-            names = " or ".join(findings.left_out.index[near][:3])
+            names = "one of " * int(near.sum() > 1) + listing(findings.left_out.index[near], 3)
             doubts.append(f"a confounder like {names} could overturn the finding")
     if not doubts:
         return ""
