@@ -26,7 +26,7 @@ from jaxsens.core._parts import HostOrDevice, PyTree
 T = TypeVar("T")
 
 _USUAL = 1000  # Most numbers of resamples are multiples of this.
-# A small analysis has few slices, so its arrays are kept for the next: 40 MB at the most.
+# A small analysis has few slices, so its arrays are kept for the next: a few dozen MB.
 _FEW_PLACES = 10_000
 _KEPT: collections.deque[Array] = collections.deque(maxlen=8)
 # The recyclable arrays that this thread's slice has made.
