@@ -13,10 +13,11 @@ from jaxsens._peers import Peers
 from jaxsens._tables.columns import Column, as_typed, is_categorical, numbers
 from jaxsens._tables.design import folds, replicate_weights, replicates
 from jaxsens._tables.design.completeness import rows_key, select
+from jaxsens._tables.design.kept import Kept, keep_rows
 from jaxsens._tables.design.scope import Scope, read_frequency, read_scope
 from jaxsens._tables.design.survey import read_survey, read_weights
 from jaxsens._tables.design.treatment import Treatment, check_arms, odd_arms, read_treatment
-from jaxsens._tables.design.usage import DESIGN, Kept, Usage, keep_rows
+from jaxsens._tables.design.usage import DESIGN, Usage
 from jaxsens._tables.formula import covariates, expressions, neighbours, parts
 from jaxsens._tables.formula.covariates import DesignMatrix
 from jaxsens._tables.formula.expressions import Expression
